@@ -1,0 +1,44 @@
+CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/millrace
+TOOLS := $(CACHE)/bin
+
+# Extra flags for `make run`, such as ARGS=--anonymous.
+ARGS ?=
+# A pattern that selects workloads for `make bench`, such as BENCH=append.
+BENCH ?= .
+# How long `make fuzz` spends on each target.
+FUZZTIME ?= 10s
+
+.PHONY: build run test lint bench fuzz tools
+
+# The targets share the machine's cores, and some tests depend on getting them.
+.NOTPARALLEL:
+
+build:
+	go build -o bin/millrace ./cmd/millrace
+
+run: build
+	bin/millrace serve $(ARGS)
+
+# -count=1 because Go's test cache cannot see the processes that these tests run.
+# The black-box tests mostly wait, so more of them run at once than there are cores.
+test: tools lint
+	go test -count=1 -race $$(go list ./... | grep -v '/test/')
+	go test -count=1 -parallel 6 ./test/...
+
+lint:
+	@scripts/install-tools golangci-lint shellcheck node-modules
+	go vet ./...
+	$(TOOLS)/golangci-lint run
+	cd test/js && node_modules/.bin/eslint --max-warnings 0 .
+	$(TOOLS)/shellcheck .ci/run scripts/*
+
+bench:
+	@scripts/install-tools redis minio
+	go test -run '^$$' -bench '(?i)$(BENCH)' -benchtime 1x -timeout 60m ./test/bench
+
+fuzz:
+	@scripts/install-tools redis minio
+	scripts/fuzz $(FUZZTIME)
+
+tools:
+	@scripts/install-tools redis minio golangci-lint shellcheck node-modules
