@@ -1,0 +1,157 @@
+package testenv
+
+import (
+	"net"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+// Proxy forwards TCP connections to one target and injects faults on the way.
+// It starts healthy. Each fault lasts until Heal.
+type Proxy struct {
+	Addr string
+
+	t      testing.TB
+	target string
+
+	mu           sync.Mutex
+	listener     net.Listener // nil while refusing
+	links        map[*link]struct{}
+	hang         chan struct{} // while hanging, the channel that Heal closes
+	latency      time.Duration
+	dropMessages bool
+	dropped      int
+	traps        []*Trap // armed and not yet sprung
+}
+
+// NewProxy starts a proxy for the host:port of a server that the test started.
+func NewProxy(t testing.TB, targetAddr string) *Proxy {
+	t.Helper()
+	p := &Proxy{Addr: ReserveAddr(t), t: t, target: targetAddr, links: map[*link]struct{}{}}
+	p.Heal()
+	t.Cleanup(p.Refuse)
+	return p
+}
+
+// Hang keeps connections open, and accepts new ones, but passes no bytes.
+// What was sent meanwhile arrives after Heal, as it does after a network partition.
+func (p *Proxy) Hang() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.hang == nil {
+		p.hang = make(chan struct{})
+	}
+}
+
+// Refuse cuts all connections and refuses new ones.
+func (p *Proxy) Refuse() {
+	p.mu.Lock()
+	if p.listener != nil {
+		p.listener.Close()
+		p.listener = nil
+	}
+	p.mu.Unlock()
+	p.Cut()
+}
+
+// Cut closes the current connections, with whatever they hold. New ones are accepted.
+func (p *Proxy) Cut() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for l := range p.links {
+		l.close()
+	}
+}
+
+// AddLatency delays each round trip by d, however many packets its request takes.
+func (p *Proxy) AddLatency(d time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.latency = d
+}
+
+// DropMessages discards Redis pub/sub messages, while subscribers stay connected and their pings are answered.
+func (p *Proxy) DropMessages() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.dropMessages = true
+}
+
+// DroppedMessages counts the messages that DropMessages has discarded.
+func (p *Proxy) DroppedMessages() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.dropped
+}
+
+// Heal ends Hang, Refuse, AddLatency and DropMessages. It leaves traps alone.
+func (p *Proxy) Heal() {
+	p.t.Helper()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.latency, p.dropMessages = 0, false
+	if p.hang != nil {
+		close(p.hang)
+		p.hang = nil
+	}
+	if p.listener == nil {
+		listener, err := net.Listen("tcp", p.Addr)
+		require.NoError(p.t, err)
+		p.listener = listener
+		go p.accept(listener)
+	}
+}
+
+func (p *Proxy) accept(listener net.Listener) {
+	for {
+		client, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		go p.serve(listener, client)
+	}
+}
+
+func (p *Proxy) serve(listener net.Listener, client net.Conn) {
+	server, err := net.Dial("tcp", p.target)
+	if err != nil {
+		client.Close()
+		return
+	}
+	l := newLink(p, client, server)
+	defer l.close()
+
+	p.mu.Lock()
+	if p.listener != listener { // Refuse came while dialling
+		p.mu.Unlock()
+		return
+	}
+	p.links[l] = struct{}{}
+	p.mu.Unlock()
+
+	go l.forwardRequests()
+	l.forwardReplies()
+
+	p.mu.Lock()
+	delete(p.links, l)
+	p.mu.Unlock()
+}
+
+func (p *Proxy) faults() (hang <-chan struct{}, latency time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.hang, p.latency
+}
+
+// shouldDropMessage decides the fate of one pub/sub message, and counts it if it is lost.
+func (p *Proxy) shouldDropMessage() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.dropMessages {
+		p.dropped++
+	}
+	return p.dropMessages
+}

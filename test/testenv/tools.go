@@ -1,0 +1,61 @@
+package testenv
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+// findTool prefers the pinned copy that scripts/install-tools made to one on the PATH.
+func findTool(name string) (string, error) {
+	if cache, err := os.UserCacheDir(); err == nil {
+		if pinned, err := exec.LookPath(filepath.Join(cache, "millrace", "bin", name)); err == nil {
+			return pinned, nil
+		}
+	}
+	found, err := exec.LookPath(name)
+	if err != nil {
+		return "", fmt.Errorf("run `make tools` first: %w", err)
+	}
+	return found, nil
+}
+
+var moduleRoot = sync.OnceValues(func() (string, error) {
+	goMod, err := exec.Command("go", "env", "GOMOD").Output()
+	return filepath.Dir(strings.TrimSpace(string(goMod))), err
+})
+
+// Root returns the directory that holds go.mod.
+func Root(t testing.TB) string {
+	t.Helper()
+	root, err := moduleRoot()
+	require.NoError(t, err, "finding the module")
+	return root
+}
+
+var builds sync.Map // package → func() error
+
+// Build compiles a main package such as "./cmd/millrace", once per test binary,
+// and returns the program's path.
+func Build(t testing.TB, pkg string) string {
+	t.Helper()
+	requireMain(t)
+	root, program := Root(t), filepath.Join(sharedDir, path.Base(pkg))
+	build, _ := builds.LoadOrStore(pkg, sync.OnceValue(func() error {
+		cmd := exec.Command("go", "build", "-o", program, pkg)
+		cmd.Dir = root
+		if out, err := cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("go build %s: %w\n%s", pkg, err, out)
+		}
+		return nil
+	}))
+	require.NoError(t, build.(func() error)())
+	return program
+}
