@@ -1,0 +1,99 @@
+package segment
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/aws/ratelimit"
+	"github.com/aws/aws-sdk-go-v2/aws/retry"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+)
+
+// probeObject is written and read at start, to show that the credentials allow both.
+const probeObject = "probe"
+
+// S3Config names a place in a bucket.
+type S3Config struct {
+	Bucket   string
+	Endpoint string // empty for AWS
+	Prefix   string
+	// Credentials replaces the standard AWS chain if it is set.
+	Credentials aws.CredentialsProvider
+}
+
+// OpenS3 connects to a bucket, and fails unless it can list, write and read there.
+func OpenS3(ctx context.Context, c S3Config) (*S3Store, error) {
+	if u, err := url.Parse(c.Endpoint); c.Endpoint != "" && (err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https") {
+		return nil, fmt.Errorf("S3 endpoint %q is not an http:// or https:// URL", c.Endpoint)
+	}
+	cfg, err := config.LoadDefaultConfig(ctx,
+		config.WithCredentialsProvider(c.Credentials),
+		config.WithHTTPClient(awshttp.NewBuildableClient().WithTransportOptions(keepConnections)),
+		config.WithRetryer(newRetryer),
+		// The default checksums break some compatible stores, and segments carry their own.
+		config.WithRequestChecksumCalculation(aws.RequestChecksumCalculationWhenRequired),
+		config.WithResponseChecksumValidation(aws.ResponseChecksumValidationWhenRequired),
+	)
+	if err != nil {
+		return nil, fmt.Errorf("load the AWS configuration: %w", err)
+	}
+	cfg.Region = cmp.Or(cfg.Region, "us-east-1")
+	if _, err := cfg.Credentials.Retrieve(ctx); err != nil {
+		return nil, fmt.Errorf("no S3 credentials (set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use a role): %w", err)
+	}
+	s := &S3Store{bucket: c.Bucket, client: s3.NewFromConfig(cfg, func(o *s3.Options) {
+		if c.Endpoint != "" {
+			o.BaseEndpoint, o.UsePathStyle = &c.Endpoint, true
+		}
+	})}
+	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
+		s.prefix = prefix + "/"
+	}
+	if err := s.probe(ctx); err != nil {
+		return nil, fmt.Errorf("S3 bucket %q at %s %s: %w", c.Bucket, cmp.Or(c.Endpoint, "AWS"), explain(err), err)
+	}
+	return s, nil
+}
+
+// newRetryer drops the SDK's retry budget, which an outage would leave empty for long after.
+func newRetryer() aws.Retryer {
+	return retry.NewStandard(func(o *retry.StandardOptions) {
+		o.RateLimiter = ratelimit.None
+		o.MaxAttempts = 4
+		o.Backoff = retry.BackoffDelayerFunc(func(attempt int, _ error) (time.Duration, error) {
+			return 25 * time.Millisecond << attempt, nil
+		})
+	})
+}
+
+func (s *S3Store) probe(ctx context.Context) error {
+	if err := s.Ping(ctx); err != nil {
+		return err
+	}
+	if err := s.Put(ctx, probeObject, []byte("millrace\n")); err != nil {
+		return err
+	}
+	_, err := s.Get(ctx, probeObject, 0, Whole)
+	return err
+}
+
+func explain(err error) string {
+	switch errorCode(err) {
+	case "NoSuchBucket":
+		return "does not exist"
+	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken":
+		return "rejects the credentials"
+	case "AccessDenied":
+		return "denies access to these credentials"
+	case "":
+		return "cannot be reached"
+	}
+	return "cannot be used"
+}

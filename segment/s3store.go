@@ -1,0 +1,139 @@
+package segment
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+	"github.com/aws/smithy-go"
+)
+
+const (
+	maxDeleteKeys = 1000
+	bodyAttempts  = 3
+)
+
+// S3Store keeps objects in a bucket. Its calls have no deadline but that of their context.
+type S3Store struct {
+	client *s3.Client
+	bucket string
+	prefix string
+}
+
+func (s *S3Store) key(name string) *string { return aws.String(s.prefix + name) }
+
+// Put implements Store.
+func (s *S3Store) Put(ctx context.Context, name string, data []byte) error {
+	_, err := s.client.PutObject(ctx, &s3.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), Body: bytes.NewReader(data)})
+	return err
+}
+
+// Get implements Store.
+func (s *S3Store) Get(ctx context.Context, name string, at int64, size int) ([]byte, error) {
+	in := &s3.GetObjectInput{Bucket: &s.bucket, Key: s.key(name)}
+	if size == 0 {
+		return nil, nil // an empty range is malformed, and would return the whole object
+	} else if size != Whole {
+		in.Range = aws.String(fmt.Sprintf("bytes=%d-%d", at, at+int64(size)-1))
+	}
+	// The SDK retries a request, but not a body that breaks off.
+	for attempt := 1; ; attempt++ {
+		out, err := s.client.GetObject(ctx, in)
+		switch code := errorCode(err); {
+		case code == "NoSuchKey":
+			return nil, ErrMissing
+		case code == "InvalidRange":
+			return nil, nil
+		case err != nil:
+			return nil, err
+		}
+		data, err := readBody(out, size)
+		if err == nil || attempt == bodyAttempts || ctx.Err() != nil {
+			return data, err
+		}
+	}
+}
+
+func readBody(out *s3.GetObjectOutput, asked int) ([]byte, error) {
+	defer out.Body.Close()
+	if out.ContentLength == nil {
+		return nil, errors.New("the store sent no Content-Length")
+	}
+	if asked != Whole && *out.ContentLength > int64(asked) {
+		return nil, errors.New("the store ignored the range")
+	}
+	data := make([]byte, *out.ContentLength)
+	if _, err := io.ReadFull(out.Body, data); err != nil {
+		return nil, fmt.Errorf("read body: %w", err)
+	}
+	return data, nil
+}
+
+// List implements Store.
+func (s *S3Store) List(ctx context.Context, prefix string) iter.Seq2[Object, error] {
+	return func(yield func(Object, error) bool) {
+		pages := s3.NewListObjectsV2Paginator(s.client, &s3.ListObjectsV2Input{Bucket: &s.bucket, Prefix: s.key(prefix)})
+		for pages.HasMorePages() {
+			page, err := pages.NextPage(ctx)
+			if err != nil {
+				yield(Object{}, err)
+				return
+			}
+			for _, o := range page.Contents {
+				name := strings.TrimPrefix(aws.ToString(o.Key), s.prefix)
+				if !yield(Object{Name: name, Size: aws.ToInt64(o.Size), Modified: aws.ToTime(o.LastModified)}, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Delete implements Store.
+func (s *S3Store) Delete(ctx context.Context, names ...string) error {
+	for chunk := range slices.Chunk(names, maxDeleteKeys) {
+		request := &types.Delete{Quiet: aws.Bool(true)}
+		for _, name := range chunk {
+			request.Objects = append(request.Objects, types.ObjectIdentifier{Key: s.key(name)})
+		}
+		out, err := s.client.DeleteObjects(ctx, &s3.DeleteObjectsInput{Bucket: &s.bucket, Delete: request})
+		if err != nil {
+			return err
+		}
+		// Failures of single keys arrive inside a 200.
+		for _, e := range out.Errors {
+			if aws.ToString(e.Code) != "NoSuchKey" {
+				return fmt.Errorf("delete %s: %s: %s", aws.ToString(e.Key), aws.ToString(e.Code), aws.ToString(e.Message))
+			}
+		}
+	}
+	return nil
+}
+
+// Ping implements Store. It lists, because a refused HEAD has no body to say why.
+func (s *S3Store) Ping(ctx context.Context) error {
+	_, err := s.client.ListObjectsV2(ctx, &s3.ListObjectsV2Input{Bucket: &s.bucket, Prefix: s.key(probeObject), MaxKeys: aws.Int32(1)})
+	return err
+}
+
+func errorCode(err error) string {
+	if api, ok := errors.AsType[smithy.APIError](err); ok {
+		return api.ErrorCode()
+	}
+	return ""
+}
+
+// The SDK's default of 10 idle connections is too few for overlapping uploads and read-ahead.
+func keepConnections(t *http.Transport) {
+	t.MaxIdleConns, t.MaxIdleConnsPerHost = 256, 256
+	t.ReadBufferSize, t.WriteBufferSize = 32<<10, 32<<10
+}
