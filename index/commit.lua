@@ -1,0 +1,189 @@
+-- One commit of one namespace. The layouts of logs, extents and changes are in log.go and
+-- change.go. Scripts do not roll back, so all writes wait until every transaction is decided.
+--
+-- ARGV: the writer's serial, the notice's channel and body, how many changes to keep, then three
+-- arguments for each instruction: a code of txn.go, a key and a value.
+-- Reply: commit:u64, then for each transaction "A" position, "S", or "C" (length:u32 value)*.
+
+local meta, values, listed, extents, changes, writer = unpack(KEYS)
+local call, pack, read, sub = redis.call, struct.pack, struct.unpack, string.sub
+local ZERO = string.rep('\0', 8)
+local EMPTY_LOG, NO_POSITION = string.rep(ZERO, 5), string.rep(ZERO, 3)
+local CHUNK = 4000 -- unpack stops at 8,000 values
+local WRITER_TTL = 86400
+
+-- A writer sends one commit at a time, so its last reply makes a re-sent commit harmless,
+-- and its last serial keeps out one that was given up on.
+local serial = tonumber(ARGV[1])
+local last = call('GET', writer)
+if last then
+  local lastSerial = read('>I8', last)
+  if serial == lastSerial then return sub(last, 9) end
+  if serial < lastSerial then return redis.error_reply('OVERTAKEN by a later commit') end
+end
+
+local counters = call('HMGET', meta, 'commit', 'lamport')
+local commit, lamport = tonumber(counters[1]) or 0, tonumber(counters[2]) or 0
+
+local current, isDirty, dirty = {}, {}, {} -- '' stands for an absent key
+local extentWrites = {} -- pairs of a member and '', or of a range's bounds
+
+local function get(key)
+  local value = current[key]
+  if not value then
+    value = call('HGET', values, key) or ''
+    current[key] = value
+  end
+  return value
+end
+
+local function getLog(key)
+  local state = get(key)
+  return state == '' and EMPTY_LOG or state
+end
+
+local function set(key, value)
+  current[key] = value
+  if not isDirty[key] then
+    isDirty[key], dirty[#dirty + 1] = true, key
+  end
+end
+
+local function writeExtents(first, second)
+  local n = #extentWrites
+  extentWrites[n + 1], extentWrites[n + 2] = first, second
+end
+
+-- Times use all 64 bits, which a Lua number cannot hold, so they are compared in halves.
+local function append(key, run)
+  local state = getLog(key)
+  local next, start, bytes, floorHigh, floorLow = read('>I8c8I8I4I4', state)
+  local count, size, high, low, arrived = read('>I8I8I4I4c8', run)
+  local position = pack('>I8I8I4I4', next, lamport, floorHigh, floorLow)
+  if count > 0 then
+    writeExtents(pack('>c8I8I8I4I4I8c0', sub(key, 2), next + count, lamport, floorHigh, floorLow, bytes, run), '')
+    if high < floorHigh or (high == floorHigh and low < floorLow) then high, low = floorHigh, floorLow end
+    set(key, pack('>I8c8I8I4I4c8', next + count, start, bytes + size, high, low, arrived))
+    lamport = lamport + count
+  end
+  return position
+end
+
+local function trim(key, seq)
+  local state = getLog(key)
+  local next, start = read('>I8I8', state)
+  seq = math.min(read('>I8', seq), next)
+  if seq > start then set(key, pack('>I8I8c0', next, seq, sub(state, 17))) end
+end
+
+local function guardsHold(from, to)
+  for i = from, to, 3 do
+    local found = ARGV[i] == '=' and get(ARGV[i + 1]) or sub(getLog(ARGV[i + 1]), 1, 8)
+    if found ~= ARGV[i + 2] then return false end
+  end
+  return true
+end
+
+local function findings(from, to)
+  local parts = { 'C' }
+  for i = from, to, 3 do
+    local value = get(ARGV[i + 1])
+    parts[#parts + 1] = pack('>I4c0', #value, value)
+  end
+  return table.concat(parts)
+end
+
+local function apply(from, to)
+  local position = NO_POSITION
+  for i = from, to, 3 do
+    local code, key, value = ARGV[i], ARGV[i + 1], ARGV[i + 2]
+    if code == 'A' then position = append(key, value)
+    elseif code == 'P' or code == 'D' then set(key, value)
+    elseif code == 'R' then set(key, position .. value)
+    elseif code == 'S' then trim(key, value)
+    elseif code == 'E' or code == 'X' then writeExtents(key, value)
+    end
+  end
+  return 'A' .. position
+end
+
+local outcomes, applied = {}, { [0] = true }
+local at = 5
+while at <= #ARGV do
+  local after, guards, ops = read('>I4I4I4', ARGV[at + 1])
+  local firstGuard, firstOp = at + 3, at + 3 + 3 * guards
+  at = firstOp + 3 * ops
+  local n = #outcomes + 1
+  if not applied[after] then
+    outcomes[n] = 'S'
+  elseif guardsHold(firstGuard, firstOp - 1) then
+    outcomes[n], applied[n] = apply(firstOp, at - 1), true
+  else
+    outcomes[n] = findings(firstGuard, firstOp - 1)
+  end
+end
+
+local function callInChunks(command, key, args)
+  for i = 1, #args, CHUNK do
+    call(command, key, unpack(args, i, math.min(i + CHUNK - 1, #args)))
+  end
+end
+
+local change = { '' }
+local function logWrite(kind, key, value)
+  change[#change + 1] = pack('>c1I4c0I4c0', kind, #key, key, #value, value)
+end
+
+local function writeValues()
+  local puts, deletes, lists, unlists = {}, {}, {}, {}
+  for _, key in ipairs(dirty) do
+    local value, first = current[key], string.byte(key)
+    local isListed = first >= 65 and first <= 90
+    if value == '' then
+      deletes[#deletes + 1] = key
+      if isListed then unlists[#unlists + 1] = key end
+      logWrite('D', key, '')
+    else
+      puts[#puts + 1], puts[#puts + 2] = key, value
+      if isListed then lists[#lists + 1], lists[#lists + 2] = '0', key end
+      logWrite('P', key, value)
+    end
+  end
+  callInChunks('HSET', values, puts)
+  callInChunks('HDEL', values, deletes)
+  callInChunks('ZADD', listed, lists)
+  callInChunks('ZREM', listed, unlists)
+end
+
+local function flushExtents()
+  local adds = {}
+  for i = 1, #extentWrites, 2 do
+    local first, second = extentWrites[i], extentWrites[i + 1]
+    if second == '' then
+      adds[#adds + 1], adds[#adds + 2] = '0', first
+      logWrite('E', first, '')
+    else
+      callInChunks('ZADD', extents, adds)
+      adds = {}
+      call('ZREMRANGEBYLEX', extents, '[' .. first, '(' .. second)
+      logWrite('X', first, second)
+    end
+  end
+  callInChunks('ZADD', extents, adds)
+end
+
+local changed = #dirty > 0 or #extentWrites > 0
+if changed then commit = commit + 1 end
+local reply = pack('>I8', commit) .. table.concat(outcomes)
+-- Redis refuses a script for lack of memory only at its first write that can grow, so one comes first.
+call('SET', writer, pack('>I8', serial) .. reply, 'EX', WRITER_TTL)
+if changed then
+  local number = string.format('%.0f', commit)
+  call('HSET', meta, 'commit', number, 'lamport', string.format('%.0f', lamport))
+  writeValues()
+  flushExtents()
+  change[1] = pack('>I8I8', commit, lamport)
+  call('XADD', changes, 'MAXLEN', ARGV[4], number .. '-0', 'c', table.concat(change))
+  call('PUBLISH', ARGV[2], pack('>I8', commit) .. ARGV[3])
+end
+return reply

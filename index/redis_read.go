@@ -1,0 +1,111 @@
+package index
+
+import (
+	"context"
+	"slices"
+	"strconv"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// redisRead holds the commands that answer one query.
+type redisRead struct {
+	commit, values *redis.SliceCmd
+	extents, scans []*redis.StringSliceCmd
+}
+
+// Read implements Index.
+func (r *Redis) Read(ctx context.Context, namespace string, q Query) (Snapshot, error) {
+	var read redisRead
+	err := persist(ctx, func() error {
+		pipe := r.client.TxPipeline()
+		read = queueRead(ctx, pipe, r.keys(namespace), q)
+		_, err := pipe.Exec(ctx)
+		return err
+	})
+	if err != nil {
+		return Snapshot{}, err
+	}
+	return read.snapshot(q)
+}
+
+func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, q Query) redisRead {
+	read := redisRead{commit: pipe.HMGet(ctx, k.meta, "commit")}
+	fields := slices.Clip(q.Keys)
+	for _, log := range q.Logs {
+		fields = append(fields, logKey(log))
+	}
+	if len(fields) > 0 {
+		read.values = pipe.HMGet(ctx, k.values, fields...)
+	}
+	for _, e := range q.Extents {
+		from, to := e.bounds()
+		by := &redis.ZRangeBy{Min: "[" + string(from), Max: "(" + string(to), Count: int64(e.Limit)}
+		if e.Reverse {
+			read.extents = append(read.extents, pipe.ZRevRangeByLex(ctx, k.extents, by))
+		} else {
+			read.extents = append(read.extents, pipe.ZRangeByLex(ctx, k.extents, by))
+		}
+	}
+	for _, s := range q.Scans {
+		from, to := s.bounds()
+		read.scans = append(read.scans, pipe.ZRangeByLex(ctx, k.listed, &redis.ZRangeBy{Min: "[" + from, Max: "(" + to, Count: int64(s.Limit)}))
+	}
+	return read
+}
+
+func (read redisRead) snapshot(q Query) (s Snapshot, err error) {
+	if commit, ok := read.commit.Val()[0].(string); ok {
+		if s.Commit, err = strconv.ParseUint(commit, 10, 64); err != nil {
+			return s, err
+		}
+	}
+	for i := range len(q.Keys) + len(q.Logs) {
+		var value []byte
+		if text, ok := read.values.Val()[i].(string); ok {
+			value = []byte(text)
+		}
+		if i < len(q.Keys) {
+			s.Values = append(s.Values, value)
+			continue
+		}
+		log, err := decodeLog(value)
+		if err != nil {
+			return s, err
+		}
+		s.Logs = append(s.Logs, log)
+	}
+	for _, cmd := range read.extents {
+		extents := make([]Extent, len(cmd.Val()))
+		for i, member := range cmd.Val() {
+			if extents[i], err = decodeExtent([]byte(member)); err != nil {
+				return s, err
+			}
+		}
+		s.Extents = append(s.Extents, extents)
+	}
+	for _, cmd := range read.scans {
+		s.Scans = append(s.Scans, cmd.Val())
+	}
+	return s, nil
+}
+
+// Changes implements Index.
+func (r *Redis) Changes(ctx context.Context, namespace string, after uint64, limit int) ([]Change, error) {
+	var entries []redis.XMessage
+	err := persist(ctx, func() (err error) {
+		entries, err = r.client.XRangeN(ctx, r.keys(namespace).changes, strconv.FormatUint(after+1, 10), "+", int64(limit)).Result()
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	changes := make([]Change, len(entries))
+	for i, entry := range entries {
+		stored, _ := entry.Values["c"].(string)
+		if changes[i], err = decodeChange([]byte(stored)); err != nil {
+			return nil, err
+		}
+	}
+	return changes, nil
+}

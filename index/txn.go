@@ -1,0 +1,157 @@
+package index
+
+import (
+	"bytes"
+	"encoding/binary"
+	"slices"
+)
+
+// MaxSeq is the highest sequence number: Lua counts exactly only so far.
+const MaxSeq = 1<<53 - 1
+
+// Txn applies its operations if all its guards hold. It sees the earlier transactions of its commit.
+//
+// Keys must not be empty or start with a zero byte, and values must not be empty.
+type Txn struct {
+	// After, if positive, is the place (from 1) of an earlier transaction of the commit.
+	// This one is skipped unless that one was applied.
+	After  int
+	Guards []Guard
+	Ops    []Op
+}
+
+// The codes are commit.lua's instructions.
+const (
+	codeBegin       = "T"
+	codeEqual       = "="
+	codeTail        = "#"
+	codePut         = "P"
+	codeDelete      = "D"
+	codeAppend      = "A"
+	codeReceipt     = "R"
+	codeTrim        = "S"
+	codeAddExtent   = "E"
+	codeDropExtents = "X"
+	codeWake        = "W"
+)
+
+// Guard is a condition of a transaction.
+type Guard struct {
+	code  string
+	key   string
+	value []byte
+}
+
+// Equal holds if key has value, or if key is absent and value is nil.
+func Equal(key string, value []byte) Guard { return Guard{codeEqual, key, value} }
+
+// TailIs holds if the next record of the log would get sequence number next.
+func TailIs(log, next uint64) Guard { return Guard{codeTail, logKey(log), appendUints(nil, next)} }
+
+func (g Guard) holds(current []byte) bool {
+	if g.code == codeTail {
+		if current == nil {
+			current = Log{}.encode()
+		}
+		return bytes.HasPrefix(current, g.value)
+	}
+	return bytes.Equal(current, g.value)
+}
+
+// Op is a write.
+type Op struct {
+	code  string
+	key   string
+	value []byte
+}
+
+// Put sets a key.
+func Put(key string, value []byte) Op { return Op{codePut, key, value} }
+
+// Delete removes a key.
+func Delete(key string) Op { return Op{codeDelete, key, nil} }
+
+// Append gives a run the log's next positions and the namespace's next Lamport numbers.
+// An empty run changes nothing, and reports where the log stands.
+func Append(log uint64, r Run) Op {
+	return Op{codeAppend, logKey(log), r.appendTo(make([]byte, 0, runSize+len(r.Locator)))}
+}
+
+// Receipt sets key to the position that the transaction's last Append was given, and a note.
+func Receipt(key string, note []byte) Op { return Op{codeReceipt, key, note} }
+
+// Trim raises a log's start to seq, or to its tail if that is lower. The extents stay.
+func Trim(log, seq uint64) Op { return Op{codeTrim, logKey(log), appendUints(nil, min(seq, MaxSeq))} }
+
+// SetLog overwrites a log's state, as for a fork that starts above zero.
+func SetLog(log uint64, l Log) Op { return Put(logKey(log), l.encode()) }
+
+// DeleteLog forgets a log's state. The extents stay.
+func DeleteLog(log uint64) Op { return Delete(logKey(log)) }
+
+// AddExtent stores an extent in a range that DropExtents has cleared.
+func AddExtent(log uint64, e Extent) Op { return Op{codeAddExtent, string(e.encode(log)), nil} }
+
+// DropExtents removes the extents of a log that end after from and no later than to.
+func DropExtents(log, from, to uint64) Op {
+	return Op{codeDropExtents, string(extentKey(log, min(from, MaxSeq)+1)), extentKey(log, min(to, MaxSeq)+1)}
+}
+
+// Wake names a log in the commit's notice, as Append does.
+func Wake(log uint64) Op { return Op{codeWake, logKey(log), nil} }
+
+func wokenLogs(txns []Txn) []uint64 {
+	var logs []uint64
+	for _, txn := range txns {
+		for _, op := range txn.Ops {
+			if op.code == codeAppend || op.code == codeWake {
+				logs = append(logs, binary.BigEndian.Uint64([]byte(op.key[1:])))
+			}
+		}
+	}
+	slices.Sort(logs)
+	return slices.Compact(logs)
+}
+
+// Status is what became of a transaction.
+type Status byte
+
+// The values are those of commit.lua's reply.
+const (
+	Applied  Status = 'A'
+	Conflict Status = 'C' // a guard did not hold
+	Skipped  Status = 'S' // the transaction named by After was not applied
+)
+
+// Outcome is the result of one transaction.
+type Outcome struct {
+	Status Status
+	// Position is that of the last Append, if Applied.
+	Position Position
+	// Found has what each guard found, if Conflict.
+	Found []Finding
+}
+
+// Finding is what one guard found.
+type Finding struct {
+	Held  bool
+	Value []byte // for Equal
+	Log   Log    // for TailIs
+}
+
+func (g Guard) finding(current []byte) (f Finding, err error) {
+	f.Held = g.holds(current)
+	if g.code == codeTail {
+		f.Log, err = decodeLog(current)
+	} else if len(current) > 0 {
+		f.Value = bytes.Clone(current)
+	}
+	return f, err
+}
+
+// Result is the result of a commit.
+type Result struct {
+	// Commit counts the namespace's commits that changed something, this one included.
+	Commit   uint64
+	Outcomes []Outcome
+}
