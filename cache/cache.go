@@ -1,0 +1,115 @@
+// Package cache shares work between the requests of one frontend: values that are loaded once,
+// and the tail of a stream that all its followers wait on. Nothing here is needed for correctness.
+package cache
+
+import (
+	"context"
+	"math"
+	"sync"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+)
+
+// entryOverhead is about what an entry's key, list node and map slot take.
+const entryOverhead = 192
+
+// Sized is a value that knows how much memory it holds.
+type Sized interface{ Footprint() int }
+
+// Cache holds immutable values up to a total size, and drops the least recently used.
+type Cache[K comparable, V Sized] struct {
+	mu      sync.Mutex
+	entries *simplelru.LRU[K, V]
+	free    int64
+	loading map[K]*load[V]
+}
+
+type load[V any] struct {
+	done  chan struct{}
+	value V
+	err   error
+}
+
+// New returns a cache of at most limit bytes.
+func New[K comparable, V Sized](limit int64) *Cache[K, V] {
+	c := &Cache[K, V]{free: limit, loading: map[K]*load[V]{}}
+	// The only error is for a count that is not positive.
+	c.entries, _ = simplelru.NewLRU(math.MaxInt, func(_ K, v V) { c.free += cost(v) })
+	return c
+}
+
+func cost(v Sized) int64 { return int64(v.Footprint()) + entryOverhead }
+
+// Get returns a value if it is cached.
+func (c *Cache[K, V]) Get(key K) (V, bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.entries.Get(key)
+}
+
+// Put adds or replaces a value.
+func (c *Cache[K, V]) Put(key K, value V) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.put(key, value)
+}
+
+func (c *Cache[K, V]) put(key K, value V) {
+	c.entries.Remove(key)
+	c.entries.Add(key, value)
+	for c.free -= cost(value); c.free < 0; {
+		c.entries.RemoveOldest()
+	}
+}
+
+// Remove drops a value.
+func (c *Cache[K, V]) Remove(key K) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.entries.Remove(key)
+}
+
+// Load returns the cached value, or waits for the one call of fetch that all callers share.
+// That call outlives ctx, so that a caller who leaves fails nobody else. Errors are not cached.
+func (c *Cache[K, V]) Load(ctx context.Context, key K, fetch func() (V, error)) (V, error) {
+	value, l := c.start(key, fetch)
+	if l == nil {
+		return value, nil
+	}
+	select {
+	case <-l.done:
+		return l.value, l.err
+	case <-ctx.Done():
+		return value, context.Cause(ctx)
+	}
+}
+
+// Prefetch is Load without the wait.
+func (c *Cache[K, V]) Prefetch(key K, fetch func() (V, error)) { c.start(key, fetch) }
+
+func (c *Cache[K, V]) start(key K, fetch func() (V, error)) (V, *load[V]) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	value, ok := c.entries.Get(key)
+	if ok {
+		return value, nil
+	}
+	l := c.loading[key]
+	if l == nil {
+		l = &load[V]{done: make(chan struct{})}
+		c.loading[key] = l
+		go c.finish(key, l, fetch)
+	}
+	return value, l
+}
+
+func (c *Cache[K, V]) finish(key K, l *load[V], fetch func() (V, error)) {
+	l.value, l.err = fetch()
+	c.mu.Lock()
+	delete(c.loading, key)
+	if l.err == nil {
+		c.put(key, l.value)
+	}
+	c.mu.Unlock()
+	close(l.done)
+}

@@ -1,0 +1,134 @@
+package state
+
+import (
+	"context"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/millrace-streams/millrace/index"
+)
+
+// maxCommitRequests bounds how long one script holds Redis.
+const maxCommitRequests = 1024
+
+// round is one commit in the making.
+type round struct {
+	store     *Store
+	namespace string
+	// expected is what the transactions so far would write, so that each rule builds on the last.
+	expected map[string]*Value
+	chains   map[*Chain]int // the place of each chain's last transaction, or stalledChain
+	attempts []attempt
+	txns     []index.Txn
+	deadline time.Time
+}
+
+// stalledChain marks a chain with a request that looks set to fail. Those behind it wait for
+// the next commit, by when that has been confirmed or overturned.
+const stalledChain = -1
+
+type attempt struct {
+	request *Request
+	tx      Tx
+	refusal error
+	place   int // in the commit, from 1; zero if it waits for the next
+}
+
+// commit makes one commit of a batch, and returns the requests that need another.
+func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
+	r := &round{
+		store: s, namespace: namespace, expected: map[string]*Value{}, chains: map[*Chain]int{},
+		attempts: make([]attempt, 0, len(batch)), txns: make([]index.Txn, 0, len(batch)),
+	}
+	now := time.Now()
+	for _, request := range batch {
+		r.add(request, now)
+	}
+	if len(r.txns) == 0 {
+		return nil
+	}
+	ctx, cancel := context.WithDeadline(context.Background(), r.deadline)
+	defer cancel()
+	result, err := s.index.Commit(ctx, namespace, r.txns)
+	for i := range r.attempts {
+		switch a := &r.attempts[i]; {
+		case a.place != 0 && err != nil:
+			a.request.fail(unavailable(err))
+		case a.place == 0 || !r.settle(a, result.Outcomes[a.place-1]):
+			again = append(again, a.request)
+		}
+	}
+	return again
+}
+
+func (r *round) guess(key string) *Value {
+	if v, ok := r.expected[key]; ok {
+		return v
+	}
+	return r.store.Known(r.namespace, key)
+}
+
+func (r *round) add(request *Request, now time.Time) {
+	after, hopeless := r.chains[request.Chain], request.hopeless(now)
+	if hopeless != nil && after == 0 {
+		request.fail(hopeless)
+		return
+	}
+	r.attempts = append(r.attempts, attempt{request: request, tx: Tx{round: r}})
+	a := &r.attempts[len(r.attempts)-1]
+	if hopeless != nil || after == stalledChain {
+		r.chains[request.Chain] = stalledChain
+		return
+	}
+	if a.refusal = runRule(request.Rule, &a.tx); a.refusal != nil {
+		a.tx.refuse()
+	}
+	for _, w := range a.tx.writes {
+		r.expected[w.key] = w.value
+	}
+	r.txns = append(r.txns, a.tx.build(after))
+	a.place = len(r.txns)
+	if request.Chain != nil {
+		if r.chains[request.Chain] = a.place; a.refusal != nil {
+			r.chains[request.Chain] = stalledChain
+		}
+	}
+	if request.Deadline.After(r.deadline) {
+		r.deadline = request.Deadline
+	}
+}
+
+// runRule keeps a bug in one rule from taking the frontend down, as net/http does for a handler.
+func runRule(rule Rule, tx *Tx) (err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("panic in a rule: %v\n%s", p, debug.Stack())
+		}
+	}()
+	return rule(tx)
+}
+
+// settle learns from an outcome and answers the request, unless its rule must run again.
+func (r *round) settle(a *attempt, o index.Outcome) bool {
+	switch o.Status {
+	case index.Applied:
+		for _, w := range a.tx.writes {
+			r.store.Learn(r.namespace, w.key, w.value.Bytes())
+		}
+		a.request.finish(o.Position, a.refusal)
+		return true
+	case index.Conflict:
+		found := o.Found[:len(a.tx.reads)]
+		for i, f := range found {
+			r.store.Learn(r.namespace, a.tx.reads[i].key, f.Value)
+		}
+		if !slices.ContainsFunc(found, func(f index.Finding) bool { return !f.Held }) {
+			a.request.fail(&TailMismatch{Next: o.Found[len(found)].Log.Next})
+			return true
+		}
+	case index.Skipped:
+	}
+	return false
+}

@@ -1,0 +1,84 @@
+package state
+
+import (
+	"context"
+	"time"
+
+	"github.com/millrace-streams/millrace/index"
+)
+
+// maxSharedReads bounds how long one round trip holds Redis.
+const maxSharedReads = 256
+
+type read struct {
+	query    index.Query
+	done     chan struct{}
+	snapshot index.Snapshot
+	err      error
+}
+
+// Read answers a query from a state that is no older than the call.
+// Concurrent calls share a round trip, but never join one that has begun.
+func (s *Store) Read(ctx context.Context, namespace string, q index.Query) (index.Snapshot, error) {
+	r := &read{query: q, done: make(chan struct{})}
+	s.reads.add(namespace, r)
+	timer := time.NewTimer(2 * s.timeout)
+	defer timer.Stop()
+	select {
+	case <-r.done:
+		return r.snapshot, r.err
+	case <-timer.C:
+		return index.Snapshot{}, unavailable(context.DeadlineExceeded)
+	case <-ctx.Done():
+		return index.Snapshot{}, context.Cause(ctx)
+	}
+}
+
+// Latest returns a namespace's commit number.
+func (s *Store) Latest(ctx context.Context, namespace string) (uint64, error) {
+	snapshot, err := s.Read(ctx, namespace, index.Query{})
+	return snapshot.Commit, err
+}
+
+// Fetch reads and decodes the JSON that a key holds, or returns nil. The result must not be changed.
+func Fetch[T any](ctx context.Context, s *Store, namespace, key string) (*T, error) {
+	snapshot, err := s.Read(ctx, namespace, index.Query{Keys: []string{key}})
+	if err != nil {
+		return nil, err
+	}
+	return Decode[T](s.Learn(namespace, key, snapshot.Values[0]))
+}
+
+func (s *Store) read(namespace string, batch []*read) []*read {
+	var q index.Query
+	for _, r := range batch {
+		q.Keys = append(q.Keys, r.query.Keys...)
+		q.Logs = append(q.Logs, r.query.Logs...)
+		q.Extents = append(q.Extents, r.query.Extents...)
+		q.Scans = append(q.Scans, r.query.Scans...)
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), s.timeout)
+	defer cancel()
+	all, err := s.index.Read(ctx, namespace, q)
+	for _, r := range batch {
+		if err != nil {
+			r.err = unavailable(err)
+		} else {
+			r.snapshot = index.Snapshot{
+				Commit:  all.Commit,
+				Values:  take(&all.Values, len(r.query.Keys)),
+				Logs:    take(&all.Logs, len(r.query.Logs)),
+				Extents: take(&all.Extents, len(r.query.Extents)),
+				Scans:   take(&all.Scans, len(r.query.Scans)),
+			}
+		}
+		close(r.done)
+	}
+	return nil
+}
+
+func take[T any](from *[]T, n int) []T {
+	part := (*from)[:n:n]
+	*from = (*from)[n:]
+	return part
+}

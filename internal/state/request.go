@@ -1,0 +1,89 @@
+package state
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/fault"
+)
+
+// ErrChainBroken refuses a request because one before it in its chain failed. Nothing was written.
+var ErrChainBroken = errors.New("an earlier request of the same session failed")
+
+// Chain links requests of one namespace: they take effect in the order of their submission,
+// and after one fails none behind it does.
+type Chain struct {
+	broken bool // only the namespace's committing goroutine looks
+}
+
+// TailMismatch refuses a transaction whose RequireTail did not hold.
+type TailMismatch struct{ Next uint64 }
+
+func (e *TailMismatch) Error() string { return fmt.Sprintf("the next sequence number is %d", e.Next) }
+
+// Request is a rule on its way to the index.
+type Request struct {
+	Rule     Rule
+	Chain    *Chain // optional
+	Deadline time.Time
+
+	doom     error
+	done     chan struct{}
+	position index.Position
+	err      error
+}
+
+// NewRequest returns a request that is due within the store's timeout.
+func (s *Store) NewRequest(rule Rule, chain *Chain) *Request {
+	return &Request{Rule: rule, Chain: chain, Deadline: time.Now().Add(s.timeout), done: make(chan struct{})}
+}
+
+// Submit queues requests for the namespace's next commit.
+func (s *Store) Submit(namespace string, requests ...*Request) { s.commits.add(namespace, requests...) }
+
+// Update runs a rule and waits for its result.
+func (s *Store) Update(namespace string, rule Rule) error {
+	r := s.NewRequest(rule, nil)
+	s.Submit(namespace, r)
+	_, err := r.Wait()
+	return err
+}
+
+// Wait returns the position of the rule's last append or probe. It cannot be cancelled, because
+// the rule may run until it returns; the store's timeout bounds it.
+func (r *Request) Wait() (index.Position, error) {
+	<-r.done
+	return r.position, r.err
+}
+
+// Done is closed when Wait would return at once.
+func (r *Request) Done() <-chan struct{} { return r.done }
+
+// Doom makes a request that has not been submitted fail when its turn comes. Failing it at once
+// would break its chain for the requests ahead of it too.
+func (r *Request) Doom(err error) { r.doom = err }
+
+// hopeless says why the request should not be tried, if so.
+func (r *Request) hopeless(now time.Time) error {
+	switch {
+	case r.doom != nil:
+		return r.doom
+	case r.Chain != nil && r.Chain.broken:
+		return fault.Wrap(fault.Unavailable, ErrChainBroken, "the request was not attempted")
+	case now.After(r.Deadline):
+		return fault.New(fault.Unavailable, "storage is too slow or unavailable; nothing was written")
+	}
+	return nil
+}
+
+func (r *Request) fail(err error) { r.finish(index.Position{}, err) }
+
+func (r *Request) finish(p index.Position, err error) {
+	if err != nil && r.Chain != nil {
+		r.Chain.broken = true
+	}
+	r.position, r.err = p, err
+	close(r.done)
+}

@@ -1,0 +1,116 @@
+package stream
+
+import (
+	"context"
+	"errors"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/segment"
+)
+
+// maxPreparations bounds how often a write starts over because its stream changed under it.
+const maxPreparations = 5
+
+var (
+	// errChanged refuses records that were prepared for a stream that is no longer the one there.
+	errChanged       = errors.New("the stream changed")
+	errKeepsChanging = fault.New(fault.Unavailable, "the stream keeps being replaced or reconfigured; nothing was written")
+)
+
+// Append is one atomic write to a stream.
+type Append struct {
+	// ContentType, if set, must be the stream's.
+	ContentType string
+	// Prepare returns the records, which must fit the Config. It is called again if that turns out
+	// to be out of date. It is nil for an append that only closes.
+	Prepare func(*Config) ([]segment.Record, error)
+	Close   bool
+	// Producer makes the append idempotent.
+	Producer *Producer
+	// WriterSeq, if set, must sort after that of the stream's last append that had one.
+	WriterSeq string
+}
+
+// Ack is the answer to an Append.
+type Ack struct {
+	index.Position
+	// End is the sequence number after the last record. For a duplicate, it is the stream's tail.
+	End       uint64
+	Stream    *Stream
+	Duplicate bool
+	// Producer is the highest state accepted, if the append had a producer.
+	Producer Producer
+}
+
+// Append returns once the records are durable and readable through every frontend.
+// A refusal that wraps ErrClosed comes with the stream's tail in End.
+func (l *Log) Append(ctx context.Context, ref Ref, a Append) (Ack, error) {
+	for attempt := range maxPreparations {
+		p, err := l.prepare(ctx, ref, &a, attempt > 0)
+		if err != nil {
+			return Ack{}, err
+		}
+		ack, err := p.result(l.submit(ref.Namespace, &p.write, nil, p.decide))
+		if !errors.Is(err, errChanged) {
+			return ack, err
+		}
+	}
+	return Ack{}, errKeepsChanging
+}
+
+// prepared is an Append on its way through upload and commit.
+type prepared struct {
+	*Append
+	name  string
+	basis *Stream // what the records were prepared for
+	write write
+	ack   Ack
+}
+
+// prepare starts from the stream as last seen, since the commit checks it anyway.
+// Only the index's own word is reason to refuse.
+func (l *Log) prepare(ctx context.Context, ref Ref, a *Append, fresh bool) (*prepared, error) {
+	if !fresh {
+		known, err := state.Decode[Stream](l.state.Known(ref.Namespace, ref.key()))
+		if err == nil && known.usable(ref.Name, nowMillis()) == nil {
+			if p, err := prepareFor(known, ref.Name, a); err == nil {
+				return p, nil
+			}
+		}
+	}
+	v, err := l.Stat(ctx, ref)
+	if err != nil {
+		return nil, err
+	}
+	return prepareFor(v.Stream, ref.Name, a)
+}
+
+func prepareFor(s *Stream, name string, a *Append) (p *prepared, err error) {
+	p = &prepared{Append: a, name: name, basis: s}
+	// Closing is final, so the rule will write no records and there is no need to upload them.
+	if a.Prepare == nil || s.Closed {
+		return p, nil
+	}
+	if a.ContentType != "" && !SameType(a.ContentType, s.ContentType) {
+		return nil, typeMismatch(s.ContentType, a.ContentType)
+	}
+	if p.write.records, err = a.Prepare(&s.Config); err != nil {
+		return nil, err
+	}
+	return p, p.write.stamp(nowMillis())
+}
+
+func typeMismatch(has, sent string) error {
+	return fault.New(fault.Conflict, "the stream's content type is %q, not %q", has, sent)
+}
+
+func (p *prepared) result(r *state.Request) (Ack, error) {
+	position, err := r.Wait()
+	ack := p.ack
+	if ack.Position, ack.End = position, position.First; err == nil && !ack.Duplicate {
+		ack.End += p.write.run.Count
+	}
+	return ack, err
+}

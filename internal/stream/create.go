@@ -1,0 +1,124 @@
+package stream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/segment"
+)
+
+// Creation describes a new stream.
+type Creation struct {
+	// A fork takes from its source what Config leaves unset.
+	Config
+	Closed bool
+	Fork   *Fork
+	// Prepare, if set, returns the first records, given the stream's final Config.
+	Prepare func(*Config) ([]segment.Record, error)
+}
+
+// Created is the stream that stands under the name after Create.
+type Created struct {
+	*Stream
+	Next uint64
+	// New is false if the stream was there already. Then nothing was written,
+	// and Same tells whether it is as the Creation describes.
+	New, Same bool
+}
+
+// Create makes a stream together with its first records, unless the name is taken.
+func (l *Log) Create(ctx context.Context, ref Ref, c Creation) (Created, error) {
+	if err := CheckName(ref.Name); err != nil {
+		return Created{}, err
+	}
+	for range maxPreparations {
+		created, err := l.tryCreate(ctx, ref, c)
+		if !errors.Is(err, errChanged) {
+			return created, err
+		}
+	}
+	return Created{}, errKeepsChanging
+}
+
+// draft is a Creation with all that had to be read before its rule can run.
+type draft struct {
+	Creation
+	ref    Ref
+	source *forkSource
+	write  write
+}
+
+func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Created, err error) {
+	d := &draft{Creation: c, ref: ref}
+	if c.Fork != nil {
+		if d.source, err = l.openSource(ctx, ref.Namespace, c.Fork, &d.Config); err != nil {
+			return created, err
+		}
+		d.write.records = d.source.partial
+	}
+	d.ContentType = cmp.Or(d.ContentType, Binary)
+	if c.Prepare != nil {
+		records, err := c.Prepare(&d.Config)
+		if err != nil {
+			return created, err
+		}
+		d.write.records = slices.Concat(d.write.records, records)
+	}
+	if err := d.write.stamp(nowMillis()); err != nil {
+		return created, err
+	}
+	position, err := l.submit(ref.Namespace, &d.write, nil, func(tx *state.Tx) (err error) {
+		created, err = d.decide(tx, nowMillis())
+		return err
+	}).Wait()
+	if created.Next = position.First; created.New {
+		created.Next += d.write.run.Count
+	}
+	return created, err
+}
+
+func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
+	existing, err := getUnexpired(tx, d.ref.Name, now)
+	switch {
+	case err != nil:
+		return Created{}, err
+	case existing != nil && existing.Deleted:
+		return Created{}, fault.New(fault.Conflict, "the name %q is held by a deleted stream until its forks are deleted", d.ref.Name)
+	case existing != nil:
+		tx.Probe(existing.Number)
+		return Created{Stream: existing, Same: d.describes(existing)}, nil
+	}
+	s := (&Stream{Number: newNumber(tx, now), Created: now, Config: d.Config, Closed: d.Closed}).touched(now)
+	if d.source != nil {
+		if err := d.source.attach(tx, s, now); err != nil {
+			return Created{}, err
+		}
+	}
+	tx.Put(state.NameKey(s.Number), []byte(d.ref.Name))
+	tx.Do(index.Append(s.Number, d.write.run))
+	return Created{Stream: s, New: true}, putStream(tx, d.ref.Name, s)
+}
+
+func (d *draft) describes(s *Stream) bool {
+	return SameType(s.ContentType, d.ContentType) && s.Closed == d.Closed &&
+		samePointee(s.TTL, d.TTL) && samePointee(s.ExpiresAt, d.ExpiresAt) && d.Fork.describes(s.Origin)
+}
+
+func samePointee[T comparable](a, b *T) bool { return a == b || a != nil && b != nil && *a == *b }
+
+// newNumber is the time followed by random bits. A counter would make all creators contend for one
+// key, and would hand numbers out again if the index were ever rolled back.
+func newNumber(tx *state.Tx, now int64) uint64 {
+	const randomBits = 21
+	for {
+		if n := uint64(now)<<randomBits | rand.Uint64N(1<<randomBits); tx.Get(state.NameKey(n)) == nil {
+			return n
+		}
+	}
+}

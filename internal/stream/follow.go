@@ -1,0 +1,125 @@
+package stream
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/millrace-streams/millrace/cache"
+	"github.com/millrace-streams/millrace/internal/fault"
+)
+
+const (
+	// keptExtents is how far behind a follower may be and still need no index read of its own.
+	keptExtents = 32
+	// retryRefreshIn is the pause after a tail could not be read.
+	retryRefreshIn = 500 * time.Millisecond
+	// maxSharedSize bounds the records in a shared frame, which no one follower's budget covers.
+	maxSharedSize = 256 << 10
+)
+
+// tailState is what all followers of a stream share.
+type tailState struct {
+	view *View
+	err  error // the stream is gone
+}
+
+// Follower waits for a stream to grow. It must be closed.
+type Follower struct {
+	view  *View
+	tail  *cache.Tail[tailState]
+	leave func()
+}
+
+// Follow joins the stream's followers. While it has any, a stream's TTL does not run out.
+func (v *View) Follow() *Follower {
+	origin := *v
+	origin.extents = nil
+	tail, leave := v.log.tails.Join(v.Namespace, v.Number, origin.refreshTail)
+	return &Follower{view: v, tail: tail, leave: leave}
+}
+
+// Close leaves.
+func (f *Follower) Close() { f.leave() }
+
+// Wait returns a view that has records from seq on, or is closed. When ctx ends or timeout fires
+// first, it returns the latest view all the same. A nil timeout never fires.
+func (f *Follower) Wait(ctx context.Context, seq uint64, timeout <-chan time.Time) (*View, error) {
+	for {
+		latest, changed := f.tail.Latest()
+		if latest.view != nil && latest.view.commit >= f.view.commit {
+			f.view = latest.view
+		}
+		switch {
+		case latest.err != nil:
+			return nil, latest.err
+		case f.view.Next > seq || f.view.Closed:
+			return f.view, nil
+		}
+		select {
+		case <-changed:
+		case <-timeout:
+			return f.view, nil
+		case <-ctx.Done():
+			return f.view, nil
+		}
+	}
+}
+
+// refreshTail is a cache.Refresh for the stream of v.
+func (v *View) refreshTail(previous tailState) (tailState, time.Duration) {
+	before := v
+	if previous.view != nil {
+		before = previous.view
+	}
+	now, err := before.refresh(context.Background(), before.Next)
+	if err == nil {
+		err = v.log.touch(v.Ref, now.Stream)
+	}
+	if fault.Is(err, fault.Unavailable) {
+		return previous, retryRefreshIn
+	} else if err != nil {
+		return tailState{err: err}, 0
+	}
+	// Extents that were merged meanwhile would overlap, and a scan takes only those that fit.
+	kept := before.extents[max(0, len(before.extents)-keptExtents):]
+	now.extents = slices.Concat(kept, now.extents)
+	at := nowMillis()
+	return tailState{view: now}, now.touched(at).recheckIn(at)
+}
+
+// Frame is records encoded for one protocol.
+type Frame struct {
+	Bytes []byte
+	// Next is the sequence number after the last record that the frame covers.
+	Next uint64
+	// Count and Size are for the protocol's own accounting.
+	Count, Size uint64
+}
+
+// Footprint implements cache.Sized.
+func (f Frame) Footprint() int { return cap(f.Bytes) }
+
+type frameKey struct {
+	namespace, format string
+	stream, from, to  uint64
+}
+
+// Recent reports whether the records from seq on are few and new, as they are for a follower who keeps up.
+func (v *View) Recent(seq uint64) bool {
+	const encodingAllowance = 64 // for each record
+	size, end := uint64(0), v.Next
+	for _, e := range slices.Backward(v.extents) {
+		if end <= seq || e.End() != end {
+			break
+		}
+		size, end = size+e.Bytes+e.Count*encodingAllowance, e.First
+	}
+	return end <= seq && size <= maxSharedSize
+}
+
+// SharedFrame encodes the Recent records from seq on once, for all followers that ask in the same format.
+func (v *View) SharedFrame(ctx context.Context, seq uint64, format string, encode func(context.Context) (Frame, error)) (Frame, error) {
+	key := frameKey{v.Namespace, format, v.Number, seq, v.Next}
+	return v.log.frames.Load(ctx, key, func() (Frame, error) { return encode(context.WithoutCancel(ctx)) })
+}

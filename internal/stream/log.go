@@ -1,0 +1,54 @@
+// Package stream is the log that every API serves: create, append, read, follow and delete.
+package stream
+
+import (
+	"context"
+	"time"
+
+	"github.com/millrace-streams/millrace/cache"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/segment"
+)
+
+// DefaultNamespace is where a request goes that names no other.
+const DefaultNamespace = "millrace"
+
+// Options tune a Log.
+type Options struct {
+	BlockCacheSize int64
+	FrameCacheSize int64
+	// UploadSlots is how many segments of a namespace may be uploading at once.
+	UploadSlots int
+	// FlushInterval is the least time between the starts of two uploads of a namespace.
+	FlushInterval time.Duration
+}
+
+// Log is one frontend's access to all streams.
+type Log struct {
+	state   *state.Store
+	blocks  *cache.Blocks
+	frames  *cache.Cache[frameKey, Frame]
+	tails   *cache.Tails[tailState]
+	batcher *batcher
+	stop    context.CancelFunc
+}
+
+// NewLog returns a Log, which must be closed.
+func NewLog(st *state.Store, store segment.Store, o Options) *Log {
+	ctx, stop := context.WithCancel(context.Background())
+	l := &Log{
+		state:  st,
+		blocks: cache.NewBlocks(store, o.BlockCacheSize, st.Timeout()),
+		frames: cache.New[frameKey, Frame](o.FrameCacheSize),
+		tails:  cache.NewTails[tailState](),
+		stop:   stop,
+	}
+	l.batcher = &batcher{state: st, store: store, blocks: l.blocks, options: o, lanes: map[string]*lane{}}
+	go l.tails.Run(ctx, st.Notices(), st.Latest)
+	return l
+}
+
+// Close stops waking followers. Appends in progress are not affected.
+func (l *Log) Close() { l.stop() }
+
+func nowMillis() int64 { return time.Now().UnixMilli() }

@@ -1,0 +1,119 @@
+package stream
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/state"
+)
+
+// ErrClosed is wrapped by the refusal of an append to a closed stream.
+var ErrClosed = errors.New("closed")
+
+// Producer identifies one append of a writer that may retry.
+type Producer struct {
+	ID    string `json:"id,omitempty"`
+	Epoch uint64 `json:"epoch"`
+	Seq   uint64 `json:"seq"`
+}
+
+// StaleEpoch is wrapped by the refusal of a producer that a later epoch has fenced off.
+type StaleEpoch struct{ Current uint64 }
+
+func (e *StaleEpoch) Error() string { return fmt.Sprintf("the epoch is %d", e.Current) }
+
+// SeqGap is wrapped by the refusal of a producer that skipped a sequence number.
+type SeqGap struct{ Expected, Received uint64 }
+
+func (e *SeqGap) Error() string { return fmt.Sprintf("expected %d, got %d", e.Expected, e.Received) }
+
+// decide is the rule of an append.
+func (p *prepared) decide(tx *state.Tx) error {
+	now := nowMillis()
+	s, err := getStream(tx, p.name)
+	if err != nil {
+		return err
+	}
+	if s.usable(p.name, now) != nil || s.Number != p.basis.Number || s.Revision != p.basis.Revision || p.basis.Closed && !s.Closed {
+		return errChanged
+	}
+	p.ack = Ack{Stream: s}
+	if err := p.admit(tx, s); err != nil || p.ack.Duplicate {
+		tx.Probe(s.Number)
+		return err
+	}
+	tx.Do(index.Append(s.Number, p.write.run))
+	changed := s.touched(now)
+	if p.Close {
+		closed := *changed
+		closed.Closed, closed.ClosedBy = true, p.Producer
+		changed = &closed
+	}
+	if p.ack.Stream = changed; changed == s {
+		return nil
+	}
+	return putStream(tx, p.name, changed)
+}
+
+// admit checks the append's conditions, and writes the state that goes with them.
+func (p *prepared) admit(tx *state.Tx, s *Stream) error {
+	if s.Closed {
+		return p.admitClosed(s)
+	}
+	if p.Producer != nil {
+		key := state.ProducerKey(s.Number, p.Producer.ID)
+		last, err := state.Get[Producer](tx, key)
+		if err != nil {
+			return err
+		}
+		if p.ack.Producer, p.ack.Duplicate, err = advance(last, *p.Producer); err != nil || p.ack.Duplicate {
+			return err
+		}
+		if err := state.Put(tx, key, p.ack.Producer); err != nil {
+			return err
+		}
+	}
+	if p.WriterSeq != "" {
+		key := state.WriterSeqKey(s.Number)
+		if last := string(tx.Get(key).Bytes()); p.WriterSeq <= last {
+			return fault.New(fault.Conflict, "the sequence %q does not sort after the last one, %q", p.WriterSeq, last)
+		}
+		tx.Put(key, []byte(p.WriterSeq))
+	}
+	return nil
+}
+
+// admitClosed lets only a repeat of the close through.
+func (p *prepared) admitClosed(s *Stream) error {
+	switch {
+	case p.Producer != nil && samePointee(p.Producer, s.ClosedBy):
+		p.ack.Producer = *p.Producer
+	case p.Producer != nil || p.Prepare != nil:
+		return fault.Wrap(fault.Conflict, ErrClosed, "stream %q is closed", p.name)
+	}
+	p.ack.Duplicate = true
+	return nil
+}
+
+// advance returns a producer's state after an append. last is nil for a new producer.
+func advance(last *Producer, sent Producer) (next Producer, duplicate bool, err error) {
+	next = Producer{Epoch: sent.Epoch, Seq: sent.Seq}
+	var expected uint64
+	switch {
+	case last == nil:
+	case sent.Epoch < last.Epoch:
+		return next, false, fault.Wrap(fault.Forbidden, &StaleEpoch{last.Epoch}, "producer epoch %d was fenced off by epoch %d", sent.Epoch, last.Epoch)
+	case sent.Epoch > last.Epoch && sent.Seq != 0:
+		return next, false, fault.New(fault.Invalid, "a new producer epoch must start at sequence number 0")
+	case sent.Epoch == last.Epoch && sent.Seq <= last.Seq:
+		return *last, true, nil
+	case sent.Epoch == last.Epoch:
+		expected = last.Seq + 1
+	}
+	if sent.Seq != expected {
+		return next, false, fault.Wrap(fault.Conflict, &SeqGap{expected, sent.Seq}, "expected producer sequence number %d, not %d", expected, sent.Seq)
+	}
+	return next, false, nil
+}

@@ -1,0 +1,113 @@
+package stream
+
+import (
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/state"
+)
+
+const (
+	// MaxNameSize is in bytes.
+	MaxNameSize = 512
+	// reservedSegment is kept for the Durable Streams protocol's own routes.
+	reservedSegment = "__ds"
+
+	// JSON is the content type of streams whose every record is one JSON value.
+	JSON = "application/json"
+	// Binary is the content type of streams that were given none.
+	Binary = "application/octet-stream"
+)
+
+// Ref names a stream.
+type Ref struct{ Namespace, Name string }
+
+func (r Ref) key() string { return state.StreamKey(r.Name) }
+
+// CheckName says why a stream cannot be created with this name, if so.
+// Names never reach a path or a Redis key, so no character is syntax.
+func CheckName(name string) error {
+	switch first, _, _ := strings.Cut(name, "/"); {
+	case name == "" || len(name) > MaxNameSize:
+		return fault.New(fault.Invalid, "a stream name must be 1 to %d bytes long", MaxNameSize)
+	case !utf8.ValidString(name):
+		return fault.New(fault.Invalid, "a stream name must be valid UTF-8")
+	case strings.ContainsFunc(name, unicode.IsControl):
+		return fault.New(fault.Invalid, "a stream name must not hold control characters")
+	case first == reservedSegment:
+		return fault.New(fault.Invalid, "stream names under %s are reserved", reservedSegment)
+	}
+	return nil
+}
+
+// Config is what a stream's creator chooses.
+type Config struct {
+	ContentType string `json:"type"`
+	// TTL is how many seconds the stream lives without a read or write.
+	TTL *int64 `json:"ttl,omitempty"`
+	// ExpiresAt is in Unix milliseconds. At most one of it and TTL is set.
+	ExpiresAt *int64 `json:"expires,omitempty"`
+}
+
+// Stream is what the index holds under a name. Values are shared: copy one to change it.
+type Stream struct {
+	// Number is never reused, so nothing of a deleted stream reaches its successor.
+	Number  uint64 `json:"n"`
+	Created int64  `json:"created"`
+	Config
+	// Revision counts the changes of Config that affect how records are prepared.
+	Revision uint64 `json:"rev,omitempty"`
+	// IdleUntil is when a stream with a TTL expires unless it is used, in Unix milliseconds.
+	IdleUntil int64 `json:"idle,omitempty"`
+
+	Closed   bool      `json:"closed,omitempty"`
+	ClosedBy *Producer `json:"closedBy,omitempty"`
+
+	Origin *Origin `json:"origin,omitempty"`
+	Forks  int     `json:"forks,omitempty"`
+	// Deleted marks a stream that is kept only for its forks.
+	Deleted bool `json:"deleted,omitempty"`
+}
+
+// IsJSON reports whether every record is one JSON value.
+func (c *Config) IsJSON() bool { return SameType(c.ContentType, JSON) }
+
+// MediaType is a content type without its parameters, in lower case.
+func MediaType(contentType string) string {
+	mediaType, _, _ := strings.Cut(contentType, ";")
+	return strings.ToLower(strings.TrimSpace(mediaType))
+}
+
+// SameType compares content types, ignoring case and parameters.
+func SameType(a, b string) bool { return a == b || MediaType(a) == MediaType(b) }
+
+// usable says why s, which may be nil, cannot be read or written at a time.
+func (s *Stream) usable(name string, now int64) error {
+	switch {
+	case s == nil, s.expired(now) && s.Forks == 0:
+		return notFound(name)
+	case s.Deleted, s.expired(now):
+		return fault.New(fault.Gone, "stream %q was deleted, and is kept only for its forks", name)
+	}
+	return nil
+}
+
+func notFound(name string) error { return fault.New(fault.NotFound, "stream %q does not exist", name) }
+
+func getStream(tx *state.Tx, name string) (*Stream, error) {
+	return state.Get[Stream](tx, state.StreamKey(name))
+}
+
+func getUsable(tx *state.Tx, name string, now int64) (*Stream, error) {
+	s, err := getStream(tx, name)
+	if err != nil {
+		return nil, err
+	}
+	return s, s.usable(name, now)
+}
+
+func putStream(tx *state.Tx, name string, s *Stream) error {
+	return state.Put(tx, state.StreamKey(name), s)
+}

@@ -1,0 +1,110 @@
+package stream
+
+import (
+	"context"
+	"errors"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/state"
+)
+
+// extentPage is how many extents one read of the index asks for.
+const extentPage = 256
+
+// AtTail is past every record. As the start of a read, it asks for none.
+const AtTail = index.MaxSeq
+
+// ErrTrimmed is wrapped by the error for a read of records that are no longer retained.
+var ErrTrimmed = errors.New("trimmed")
+
+// View is a stream at one moment. It is immutable, so followers share it.
+type View struct {
+	Ref
+	*Stream
+	index.Log
+	commit uint64
+	// extents are consecutive ones of the stream's own log, fetched in the same round trip.
+	extents []index.Extent
+	log     *Log
+}
+
+// Stat returns a stream as it is now, without counting as a use of it.
+func (l *Log) Stat(ctx context.Context, ref Ref) (*View, error) {
+	return l.view(ctx, ref, AtTail)
+}
+
+// Open returns a stream as it is now, for a read that is likely to start at from.
+func (l *Log) Open(ctx context.Context, ref Ref, from uint64) (*View, error) {
+	v, err := l.view(ctx, ref, from)
+	if err != nil {
+		return nil, err
+	}
+	return v, l.touch(ref, v.Stream)
+}
+
+// view takes one round trip if this frontend has seen the stream, and two if not.
+func (l *Log) view(ctx context.Context, ref Ref, from uint64) (*View, error) {
+	s, err := state.Decode[Stream](l.state.Known(ref.Namespace, ref.key()))
+	if err != nil {
+		s = nil
+	}
+	for range maxPreparations {
+		q, guess := index.Query{Keys: []string{ref.key()}}, s
+		if guess != nil {
+			q.Logs = []uint64{guess.Number}
+			if from < AtTail {
+				q.Extents = []index.ExtentRange{{Log: guess.Number, Seq: from, Limit: extentPage}}
+			}
+		}
+		snapshot, err := l.state.Read(ctx, ref.Namespace, q)
+		if err != nil {
+			return nil, err
+		}
+		if s, err = state.Decode[Stream](l.state.Learn(ref.Namespace, ref.key(), snapshot.Values[0])); err != nil {
+			return nil, err
+		}
+		now := nowMillis()
+		if s != nil && s.expired(now) {
+			if err := l.expire(ref); err != nil {
+				return nil, err
+			}
+			continue
+		}
+		if err := s.usable(ref.Name, now); err != nil {
+			return nil, err
+		}
+		if guess != nil && guess.Number == s.Number {
+			v := &View{Ref: ref, Stream: s, Log: snapshot.Logs[0], commit: snapshot.Commit, log: l}
+			if len(snapshot.Extents) > 0 {
+				v.extents = snapshot.Extents[0]
+			}
+			return v, nil
+		}
+	}
+	return nil, errKeepsChanging
+}
+
+// refresh returns the same stream as it is now. A successor under its name is another stream.
+func (v *View) refresh(ctx context.Context, from uint64) (*View, error) {
+	now, err := v.log.view(ctx, v.Ref, from)
+	if err == nil && now.Number != v.Number {
+		return nil, fault.New(fault.NotFound, "stream %q was deleted", v.Name)
+	}
+	return now, err
+}
+
+// Record returns one record.
+func (v *View) Record(ctx context.Context, seq uint64) (Record, error) {
+	s := v.Scan(Range{From: seq, To: seq + 1})
+	if s.Next(ctx) {
+		return *s.Record(), nil
+	} else if s.Err() != nil {
+		return Record{}, s.Err()
+	}
+	return Record{}, fault.New(fault.NotFound, "stream %q has no record %d", v.Name, seq)
+}
+
+func trimmed(name string, start uint64) error {
+	return fault.Wrap(fault.Gone, ErrTrimmed, "stream %q no longer retains the records before number %d", name, start)
+}
