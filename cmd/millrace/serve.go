@@ -1,0 +1,86 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+
+	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/handlers/durable"
+	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/internal/stream"
+	"github.com/millrace-streams/millrace/ratelimit"
+)
+
+// Run serves until ctx ends, then finishes the requests that it has accepted.
+func (s *serveCommand) Run(ctx context.Context) (err error) {
+	if err := s.check(); err != nil {
+		return err
+	}
+	logger := s.newLogger()
+	st, err := s.openStorage(ctx, logger)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, st.index.Close()) }()
+	listener, err := net.Listen("tcp", s.Listen)
+	if err != nil {
+		return fmt.Errorf("--listen: %w", err)
+	}
+	hello := greeting{address: listener.Addr(), anonymous: s.Anonymous}
+	if s.AdminKey == "" && !s.clustered() {
+		if s.AdminKey, hello.keyIsNew, err = loadAdminKey(s.DataDir); err != nil {
+			return fmt.Errorf("admin key: %w", err)
+		}
+		hello.key, hello.dataDir = s.AdminKey, s.DataDir
+	}
+
+	// Background work goes on while the server drains.
+	background, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	if err := servePprof(background, s.PprofListen); err != nil {
+		return err
+	}
+	handler := s.wire(ctx, background, st, logger)
+	logger.Info("listening", "addr", listener.Addr().String(), "clustered", s.clustered())
+	if !s.clustered() {
+		hello.print(os.Stdout)
+	}
+	return s.serveHTTP(ctx, listener, handler, logger)
+}
+
+func (s *serveCommand) wire(running, background context.Context, st storage, logger *slog.Logger) http.Handler {
+	share := int64(s.CacheSize) / 16
+	states := state.New(st.index, 3*share, s.BackendTimeout)
+	log := stream.NewLog(states, st.store, stream.Options{
+		BlockCacheSize: 12 * share, FrameCacheSize: share, UploadSlots: s.UploadSlots, FlushInterval: s.FlushInterval,
+	})
+	context.AfterFunc(background, log.Close)
+	frontend := &handlers.Frontend{
+		Gate:            auth.NewGate(s.AdminKey, s.Anonymous),
+		Budget:          ratelimit.NewBudget(int64(s.MaxRequests), int64(s.BufferSize)),
+		Logger:          logger,
+		MaxBodySize:     int(s.MaxBodySize),
+		LongPollTimeout: s.LongPollTimeout,
+		SSEMaxAge:       s.SSEMaxAge,
+		Running:         running,
+	}
+	go frontend.Budget.Run(background)
+	return handlers.NewRouter(frontend,
+		durable.API(log),
+		handlers.Health(handlers.Dependency{Name: "index", Ping: st.index.Ping}, handlers.Dependency{Name: "object store", Ping: st.store.Ping}),
+	)
+}
+
+func (s *serveCommand) newLogger() *slog.Logger {
+	options := &slog.HandlerOptions{Level: s.LogLevel}
+	if s.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(os.Stderr, options))
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, options))
+}

@@ -1,0 +1,81 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/millrace-streams/millrace/segment"
+)
+
+type serveCommand struct {
+	Listen    string `default:"127.0.0.1:4437" help:"Address for HTTP/1.1 and cleartext HTTP/2."`
+	AdminKey  string `placeholder:"KEY" help:"The key with every right. Embedded: generated on first start if not given."`
+	Anonymous bool   `help:"Let requests without credentials use streams."`
+
+	DataDir    string `default:"./millrace-data" group:"Storage" help:"Where the embedded server keeps everything."`
+	RedisURL   string `name:"redis-url" placeholder:"URL" group:"Storage" help:"Redis for the index: redis://[user:password@]host:port[/db]."`
+	S3Bucket   string `name:"s3-bucket" env:"MILLRACE_S3_BUCKET" placeholder:"NAME" group:"Storage" help:"Bucket for segments. Credentials and region come from the standard AWS chain."`
+	S3Endpoint string `name:"s3-endpoint" env:"MILLRACE_S3_ENDPOINT" placeholder:"URL" group:"Storage" help:"An S3-compatible store to use instead of AWS."`
+	S3Prefix   string `name:"s3-prefix" env:"MILLRACE_S3_PREFIX" placeholder:"PREFIX" group:"Storage" help:"Keep all objects under this prefix."`
+
+	FlushInterval  time.Duration `default:"0s" group:"Tuning" help:"Least time between a namespace's uploads. Raise it where PUTs cost money."`
+	UploadSlots    int           `default:"4" group:"Tuning" help:"Uploads of one namespace that may overlap."`
+	CacheSize      byteSize      `default:"256MiB" group:"Tuning" help:"Memory for cached blocks, frames and index values."`
+	BackendTimeout time.Duration `default:"10s" group:"Tuning" help:"Time allowed for a step against Redis or S3. An append is answered within twice this."`
+
+	LongPollTimeout time.Duration `default:"20s" group:"Limits" help:"How long a Durable Streams long-poll waits."`
+	SSEMaxAge       time.Duration `name:"sse-max-age" default:"45s" group:"Limits" help:"How long an SSE response lasts before its client must reconnect."`
+	MaxBodySize     byteSize      `default:"16MiB" group:"Limits" help:"Largest request body."`
+	BufferSize      byteSize      `default:"256MiB" group:"Limits" help:"Memory for the request and response bodies in progress."`
+	MaxRequests     int           `default:"50000" group:"Limits" help:"Requests in progress, followers included."`
+
+	LogLevel    slog.Level `default:"info" group:"Diagnostics" help:"debug, info, warn or error."`
+	LogFormat   string     `default:"text" enum:"text,json" group:"Diagnostics" help:"text or json."`
+	PprofListen string     `placeholder:"ADDRESS" group:"Diagnostics" help:"Serve Go profiles here, with no credentials."`
+}
+
+func (s *serveCommand) clustered() bool { return s.RedisURL != "" }
+
+// buffersPerBody leaves room for a body as sent, decompressed, and encoded again for a reader.
+const buffersPerBody = 4
+
+func (s *serveCommand) check() error {
+	switch {
+	case s.clustered() && s.S3Bucket == "":
+		return errors.New("--redis-url needs --s3-bucket: a cluster keeps its index in Redis and its records in a bucket")
+	case !s.clustered() && s.S3Bucket != "":
+		return errors.New("--s3-bucket needs --redis-url: a cluster keeps its index in Redis and its records in a bucket")
+	case !s.clustered() && s.S3Endpoint+s.S3Prefix != "":
+		return errors.New("--s3-endpoint and --s3-prefix need --s3-bucket and --redis-url")
+	case s.clustered() && s.AdminKey == "" && !s.Anonymous:
+		return errors.New("a cluster needs --admin-key, the same on every frontend, or --anonymous")
+	case s.MaxBodySize < 1 || s.MaxBodySize > segment.MaxRecordSize:
+		return fmt.Errorf("--max-body-size must be from 1 byte to %s", humanize.IBytes(segment.MaxRecordSize))
+	case s.BufferSize < buffersPerBody*s.MaxBodySize:
+		return fmt.Errorf("--buffer-size must be at least %d times --max-body-size", buffersPerBody)
+	case s.UploadSlots < 1 || s.MaxRequests < 1:
+		return errors.New("--upload-slots and --max-requests must be at least 1")
+	case s.BackendTimeout <= 0 || s.LongPollTimeout <= 0 || s.SSEMaxAge <= 0:
+		return errors.New("--backend-timeout, --long-poll-timeout and --sse-max-age must be above zero")
+	case s.FlushInterval < 0 || s.FlushInterval > s.BackendTimeout/2:
+		return errors.New("--flush-interval must be from zero to half of --backend-timeout")
+	}
+	return nil
+}
+
+// byteSize is a flag such as 256MiB.
+type byteSize int64
+
+func (b *byteSize) UnmarshalText(text []byte) error {
+	size, err := humanize.ParseBytes(string(text))
+	if err != nil || size > math.MaxInt64>>8 {
+		return fmt.Errorf("%q is not a size such as 256MiB", text)
+	}
+	*b = byteSize(size)
+	return nil
+}

@@ -1,0 +1,97 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/segment"
+)
+
+// The contents of a data directory.
+const (
+	indexFile    = "index.db"
+	objectsDir   = "objects"
+	adminKeyFile = "admin.key"
+)
+
+// storage is where a frontend's state lives. Its index must be closed.
+type storage struct {
+	index index.Index
+	store segment.Store
+}
+
+func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (storage, error) {
+	if !s.clustered() {
+		st, err := openDataDir(s.DataDir)
+		if err != nil {
+			return st, fmt.Errorf("data directory %s: %w", s.DataDir, err)
+		}
+		return st, nil
+	}
+	redis.SetLogger(redisLogger{logger})
+	storeCtx, cancel := context.WithTimeout(ctx, s.BackendTimeout)
+	defer cancel()
+	store, err := segment.OpenS3(storeCtx, segment.S3Config{Bucket: s.S3Bucket, Endpoint: s.S3Endpoint, Prefix: s.S3Prefix})
+	if err != nil {
+		return storage{}, err
+	}
+	indexCtx, cancel := context.WithTimeout(ctx, s.BackendTimeout)
+	defer cancel()
+	ix, err := index.OpenRedis(indexCtx, s.RedisURL, s.BackendTimeout)
+	return storage{ix, store}, err
+}
+
+func openDataDir(dir string) (storage, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return storage{}, err
+	}
+	// The index comes first, because its lock stands for the whole directory.
+	ix, err := index.OpenEmbedded(filepath.Join(dir, indexFile))
+	if err != nil {
+		return storage{}, err
+	}
+	store, err := segment.OpenDir(filepath.Join(dir, objectsDir))
+	if err == nil {
+		err = segment.SyncDir(filepath.Dir(filepath.Clean(dir)))
+	}
+	if err != nil {
+		return storage{}, errors.Join(err, ix.Close())
+	}
+	return storage{ix, store}, nil
+}
+
+// loadAdminKey returns the data directory's key, and makes one if there is none.
+func loadAdminKey(dir string) (key string, isNew bool, err error) {
+	path := filepath.Join(dir, adminKeyFile)
+	stored, err := os.ReadFile(path)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return "", false, err
+	}
+	if key = strings.TrimSpace(string(stored)); key != "" {
+		return key, false, nil
+	}
+	key = auth.NewSecret()
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return "", false, err
+	}
+	_, err = f.WriteString(key + "\n")
+	return key, true, errors.Join(err, f.Sync(), f.Close(), segment.SyncDir(dir))
+}
+
+// redisLogger takes go-redis's notes on its connections. The requests that they fail are logged anyway.
+type redisLogger struct{ *slog.Logger }
+
+func (l redisLogger) Printf(ctx context.Context, format string, args ...any) {
+	l.DebugContext(ctx, "redis client", "note", fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,101 @@
+package handlers
+
+import (
+	"context"
+	"crypto/rand"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/gorilla/mux"
+
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/ratelimit"
+)
+
+// Call is one request and its response.
+type Call struct {
+	*Frontend
+	W         http.ResponseWriter
+	R         *http.Request
+	Namespace string
+
+	id       string
+	hold     *ratelimit.Hold
+	answered bool
+	cleanups []func()
+}
+
+// Context ends when the client goes.
+func (c *Call) Context() context.Context { return c.R.Context() }
+
+// ID ties an error that a client saw to a line of the log.
+func (c *Call) ID() string {
+	if c.id == "" {
+		c.id = "req_" + rand.Text()
+	}
+	return c.id
+}
+
+// Var returns a variable of the route's path, unescaped.
+func (c *Call) Var(name string) string {
+	// net/http has refused the request if its escapes are malformed.
+	value, _ := url.PathUnescape(mux.Vars(c.R)[name])
+	return value
+}
+
+// Query parses the query, and refuses one that is malformed or repeats one of the given names.
+func (c *Call) Query(single ...string) (url.Values, error) {
+	query, err := url.ParseQuery(c.R.URL.RawQuery)
+	if err != nil {
+		return nil, fault.New(fault.Invalid, "malformed query: %v", err)
+	}
+	for _, name := range single {
+		if len(query[name]) > 1 {
+			return nil, fault.New(fault.Invalid, "the parameter %s is given more than once", name)
+		}
+	}
+	return query, nil
+}
+
+// BaseURL is the scheme and host by which the client reached the server.
+func (c *Call) BaseURL() string {
+	if c.R.TLS != nil || c.R.Header.Get("X-Forwarded-Proto") == "https" {
+		return "https://" + c.R.Host
+	}
+	return "http://" + c.R.Host
+}
+
+// Reserve takes memory from the frontend's budget until the call ends, or next sends a live frame.
+func (c *Call) Reserve(bytes int) error { return overloaded(c.hold.Grow(c.Context(), bytes)) }
+
+func (c *Call) admit(route *Route) (err error) {
+	if route.Public {
+		return nil
+	}
+	if c.hold, err = c.Budget.Admit(ratelimit.Normal); err != nil {
+		return overloaded(err)
+	}
+	secret, err := bearer(c.R.Header.Get("Authorization"))
+	if err != nil {
+		return err
+	}
+	return c.Gate.Check(secret)
+}
+
+func bearer(header string) (string, error) {
+	scheme, secret, _ := strings.Cut(header, " ")
+	if secret = strings.TrimSpace(secret); header != "" && (secret == "" || !strings.EqualFold(scheme, "Bearer")) {
+		return "", fault.New(fault.Unauthenticated, "the Authorization header must have the form Bearer <key>")
+	}
+	return secret, nil
+}
+
+func (c *Call) finish() {
+	for _, cleanup := range c.cleanups {
+		cleanup()
+	}
+	if c.hold != nil {
+		c.hold.Release()
+	}
+}

@@ -1,0 +1,96 @@
+// Package durable serves the Durable Streams protocol.
+package durable
+
+import (
+	"errors"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/stream"
+)
+
+const basePath = "/v1/stream/"
+
+// These are in net/http's canonical form, so they can index a header map.
+const (
+	headerNextOffset    = "Stream-Next-Offset"
+	headerUpToDate      = "Stream-Up-To-Date"
+	headerClosed        = "Stream-Closed"
+	headerCursor        = "Stream-Cursor"
+	headerSeq           = "Stream-Seq"
+	headerTTL           = "Stream-Ttl"
+	headerExpiresAt     = "Stream-Expires-At"
+	headerForkedFrom    = "Stream-Forked-From"
+	headerForkOffset    = "Stream-Fork-Offset"
+	headerForkSubOffset = "Stream-Fork-Sub-Offset"
+	headerProducerID    = "Producer-Id"
+	headerProducerEpoch = "Producer-Epoch"
+	headerProducerSeq   = "Producer-Seq"
+)
+
+type server struct{ log *stream.Log }
+
+// API returns the protocol's routes.
+func API(log *stream.Log) handlers.API {
+	s, path := &server{log}, basePath+"{name:.*}"
+	return handlers.API{Fail: fail, Routes: []handlers.Route{
+		{Method: http.MethodPost, Path: path, Serve: s.append},
+		{Method: http.MethodGet, Path: path, Serve: s.read},
+		{Method: http.MethodPut, Path: path, Serve: s.create},
+		{Method: http.MethodHead, Path: path, Serve: s.head},
+		{Method: http.MethodDelete, Path: path, Serve: s.delete},
+	}}
+}
+
+func fail(c *handlers.Call, e *fault.Error) {
+	h := c.W.Header()
+	if stale, ok := errors.AsType[*stream.StaleEpoch](e); ok {
+		setUint(h, headerProducerEpoch, stale.Current)
+	}
+	if gap, ok := errors.AsType[*stream.SeqGap](e); ok {
+		setUint(h, "Producer-Expected-Seq", gap.Expected)
+		setUint(h, "Producer-Received-Seq", gap.Received)
+	}
+	handlers.FailPlainly(c, e)
+}
+
+func ref(c *handlers.Call) stream.Ref { return stream.Ref{Namespace: c.Namespace, Name: c.Var("name")} }
+
+func setUint(h http.Header, name string, v uint64) { h[name] = []string{strconv.FormatUint(v, 10)} }
+
+// setPosition says where the client stands, and whether that is the end for good.
+func setPosition(h http.Header, next uint64, closed bool) {
+	h[headerNextOffset] = []string{formatOffset(next)}
+	if closed {
+		h[headerClosed] = []string{"true"}
+	}
+}
+
+func (s *server) head(c *handlers.Call) error {
+	v, err := s.log.Stat(c.Context(), ref(c))
+	if err != nil {
+		return err
+	}
+	h := c.W.Header()
+	h.Set("Content-Type", v.ContentType)
+	setPosition(h, v.Next, v.Closed)
+	if v.TTL != nil {
+		setUint(h, headerTTL, uint64(*v.TTL))
+	}
+	if v.ExpiresAt != nil {
+		h.Set(headerExpiresAt, time.UnixMilli(*v.ExpiresAt).UTC().Format(time.RFC3339Nano))
+	}
+	c.SendStatus(http.StatusOK)
+	return nil
+}
+
+func (s *server) delete(c *handlers.Call) error {
+	if err := s.log.Delete(ref(c)); err != nil {
+		return err
+	}
+	c.SendStatus(http.StatusNoContent)
+	return nil
+}

@@ -1,0 +1,74 @@
+package handlers
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/ratelimit"
+)
+
+var statuses = map[fault.Kind]int{
+	fault.Internal:        http.StatusInternalServerError,
+	fault.Unavailable:     http.StatusServiceUnavailable,
+	fault.Invalid:         http.StatusBadRequest,
+	fault.TooLarge:        http.StatusRequestEntityTooLarge,
+	fault.Unauthenticated: http.StatusUnauthorized,
+	fault.Forbidden:       http.StatusForbidden,
+	fault.NotFound:        http.StatusNotFound,
+	fault.Gone:            http.StatusGone,
+	fault.Conflict:        http.StatusConflict,
+	fault.RateLimited:     http.StatusTooManyRequests,
+	fault.NotAllowed:      http.StatusMethodNotAllowed,
+}
+
+// Status is the usual HTTP status for a kind of error.
+func Status(kind fault.Kind) int { return statuses[kind] }
+
+// FailPlainly answers with the usual status and the message as text.
+func FailPlainly(c *Call, e *fault.Error) {
+	c.Send(Status(e.Kind), "text/plain; charset=utf-8", []byte(e.Message+"\n"))
+}
+
+func overloaded(err error) error {
+	if errors.Is(err, ratelimit.ErrOverloaded) {
+		return fault.Wrap(fault.Unavailable, err, "this frontend is overloaded; nothing was written")
+	}
+	return err
+}
+
+// Report classes an error, and logs it if it is the operator's business.
+func (c *Call) Report(err error) *fault.Error {
+	e := fault.Of(err)
+	level := slog.LevelDebug
+	switch {
+	case errors.Is(err, ratelimit.ErrOverloaded), errors.Is(err, errClientGone):
+	case errors.Is(err, context.Canceled):
+		e = fault.Wrap(fault.Unavailable, err, "the request was cancelled")
+	case e.Kind == fault.Internal:
+		level = slog.LevelError
+	case e.Kind == fault.Unavailable:
+		level = slog.LevelWarn
+	}
+	// The query is left out, because it may hold a key.
+	c.Logger.Log(c.Context(), level, "request failed", "request_id", c.ID(), "method", c.R.Method, "path", c.R.URL.EscapedPath(), "error", err)
+	return e
+}
+
+func (c *Call) fail(err error, answer func(*Call, *fault.Error)) {
+	e := c.Report(err)
+	if c.answered {
+		return
+	}
+	h := c.W.Header()
+	h.Set("X-Request-Id", c.ID())
+	if e.Kind == fault.Unavailable {
+		h.Set("Retry-After", "1")
+	}
+	if e.Kind == fault.Unauthenticated {
+		h.Set("WWW-Authenticate", "Bearer")
+	}
+	answer(c, e)
+}

@@ -1,0 +1,91 @@
+package handlers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+)
+
+// errClientGone is a connection that failed, which is nobody's fault here.
+var errClientGone = errors.New("the client is gone or too slow")
+
+// Send answers with a whole body. A failure to deliver it is not reported: nobody is left to tell.
+func (c *Call) Send(status int, contentType string, body []byte) {
+	h := c.W.Header()
+	h["Content-Type"] = []string{contentType}
+	h["Content-Length"] = []string{strconv.Itoa(len(body))}
+	c.SendStatus(status)
+	_ = c.write(false, body)
+}
+
+// SendStatus answers with the headers set so far. A live response goes on with SendFrame.
+func (c *Call) SendStatus(status int) {
+	c.answered = true
+	c.W.WriteHeader(status)
+}
+
+// SendFrame writes part of a live response at once, then frees what the call had reserved.
+func (c *Call) SendFrame(parts ...[]byte) error {
+	defer c.hold.Free()
+	return c.write(true, parts...)
+}
+
+func (c *Call) write(flush bool, parts ...[]byte) error {
+	control := http.NewResponseController(c.W)
+	if c.hold != nil {
+		c.hold.Stall(func() { _ = control.SetWriteDeadline(longAgo) })
+		defer c.hold.Resume()
+	}
+	var err error
+	for _, part := range parts {
+		if err == nil && len(part) > 0 {
+			_, err = c.W.Write(part)
+		}
+	}
+	if err == nil && flush {
+		err = control.Flush()
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %w", errClientGone, err)
+	}
+	return nil
+}
+
+// Live returns the context for a read that waits. It also ends when the server begins to stop,
+// so that the client moves on to another frontend.
+func (c *Call) Live() context.Context {
+	ctx, cancel := context.WithCancel(c.Context())
+	stop := context.AfterFunc(c.Running, cancel)
+	c.cleanups = append(c.cleanups, func() {
+		stop()
+		cancel()
+	})
+	return ctx
+}
+
+// Buffer is a response in the making, whose memory is reserved before it is used.
+type Buffer struct {
+	Bytes []byte
+	// Reserve is nil where the size is bounded in another way.
+	Reserve func(bytes int) error
+}
+
+// NewBuffer returns a buffer that draws on the frontend's budget.
+func (c *Call) NewBuffer() *Buffer { return &Buffer{Reserve: c.Reserve} }
+
+// Room makes sure that n more bytes can be appended to Bytes.
+func (b *Buffer) Room(n int) error {
+	if n <= cap(b.Bytes)-len(b.Bytes) {
+		return nil
+	}
+	size := max(len(b.Bytes)+n, 2*cap(b.Bytes))
+	if b.Reserve != nil {
+		if err := b.Reserve(size - cap(b.Bytes)); err != nil {
+			return err
+		}
+	}
+	b.Bytes = append(make([]byte, 0, size), b.Bytes...)
+	return nil
+}
