@@ -17,6 +17,9 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    gocritic:
+      disabled-checks:
+        - appendAssign # encoders build on a caller's buffer on purpose
     nolintlint:
       require-explanation: true
       require-specific: true
