@@ -2,6 +2,6 @@
 import { runConformanceTests } from "@durable-streams/server-conformance-tests";
 
 runConformanceTests({
-  baseUrl: process.env.BASE_URL,
+  baseUrl: process.env.SERVER_URL,
   longPollTimeoutMs: Number(process.env.LONG_POLL_TIMEOUT_MS),
 });

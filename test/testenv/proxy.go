@@ -87,6 +87,13 @@ func (p *Proxy) DroppedMessages() int {
 	return p.dropped
 }
 
+// Connections counts the connections that the target has not yet finished with.
+func (p *Proxy) Connections() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.links)
+}
+
 // Heal ends Hang, Refuse, AddLatency and DropMessages. It leaves traps alone.
 func (p *Proxy) Heal() {
 	p.t.Helper()
