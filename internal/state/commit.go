@@ -63,11 +63,15 @@ func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
 	return again
 }
 
-func (r *round) guess(key string) *Value {
-	if v, ok := r.expected[key]; ok {
+func (r *round) guess(key string, found []keyed) *Value {
+	v, ok := r.expected[key]
+	if ok {
 		return v
 	}
-	return r.store.Known(r.namespace, key)
+	if v = r.store.Known(r.namespace, key); v == nil {
+		v, _ = find(found, key)
+	}
+	return v
 }
 
 func (r *round) add(request *Request, now time.Time) {
@@ -76,7 +80,7 @@ func (r *round) add(request *Request, now time.Time) {
 		request.fail(hopeless)
 		return
 	}
-	r.attempts = append(r.attempts, attempt{request: request, tx: Tx{round: r}})
+	r.attempts = append(r.attempts, attempt{request: request, tx: Tx{round: r, found: request.found}})
 	a := &r.attempts[len(r.attempts)-1]
 	if hopeless != nil || after == stalledChain {
 		r.chains[request.Chain] = stalledChain
@@ -122,8 +126,9 @@ func (r *round) settle(a *attempt, o index.Outcome) bool {
 	case index.Conflict:
 		found := o.Found[:len(a.tx.reads)]
 		for i, f := range found {
-			r.store.Learn(r.namespace, a.tx.reads[i].key, f.Value)
+			a.tx.reads[i].value = r.store.Learn(r.namespace, a.tx.reads[i].key, f.Value)
 		}
+		a.request.found = a.tx.reads
 		if !slices.ContainsFunc(found, func(f index.Finding) bool { return !f.Held }) {
 			a.request.fail(&TailMismatch{Next: o.Found[len(found)].Log.Next})
 			return true

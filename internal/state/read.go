@@ -2,6 +2,8 @@ package state
 
 import (
 	"context"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/millrace-streams/millrace/index"
@@ -11,10 +13,11 @@ import (
 const maxSharedReads = 256
 
 type read struct {
-	query    index.Query
-	done     chan struct{}
-	snapshot index.Snapshot
-	err      error
+	query     index.Query
+	done      chan struct{}
+	snapshot  index.Snapshot
+	err       error
+	abandoned atomic.Bool
 }
 
 // Read answers a query from a state that is no older than the call.
@@ -22,6 +25,7 @@ type read struct {
 func (s *Store) Read(ctx context.Context, namespace string, q index.Query) (index.Snapshot, error) {
 	r := &read{query: q, done: make(chan struct{})}
 	s.reads.add(namespace, r)
+	defer r.abandoned.Store(true)
 	timer := time.NewTimer(2 * s.timeout)
 	defer timer.Stop()
 	select {
@@ -50,6 +54,10 @@ func Fetch[T any](ctx context.Context, s *Store, namespace, key string) (*T, err
 }
 
 func (s *Store) read(namespace string, batch []*read) []*read {
+	// While the index hangs, callers give up faster than batches fail, and the queue would only grow.
+	if batch = slices.DeleteFunc(batch, func(r *read) bool { return r.abandoned.Load() }); len(batch) == 0 {
+		return nil
+	}
 	var q index.Query
 	for _, r := range batch {
 		q.Keys = append(q.Keys, r.query.Keys...)

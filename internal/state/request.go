@@ -29,6 +29,8 @@ type Request struct {
 	Chain    *Chain // optional
 	Deadline time.Time
 
+	// found is what its last conflict showed. The cache may drop that before the rule runs again.
+	found    []keyed
 	doom     error
 	done     chan struct{}
 	position index.Position

@@ -31,7 +31,7 @@ type Store struct {
 type knownKey struct{ namespace, key string }
 
 // New returns a Store that remembers up to cacheSize bytes of values.
-// A request that has waited for timeout is refused, and one that was sent gets as long again.
+// A request that has waited for timeout is refused, and one that was sent gets at most as long again.
 func New(ix index.Index, cacheSize int64, timeout time.Duration) *Store {
 	s := &Store{index: ix, timeout: timeout, known: cache.New[knownKey, *Value](cacheSize)}
 	s.commits = newQueues(maxCommitRequests, s.commit)

@@ -14,6 +14,7 @@ type Rule func(tx *Tx) error
 // Tx is a rule's view of one namespace.
 type Tx struct {
 	round *round
+	found []keyed
 	// reads matches the guards, but for one on a tail, which comes last.
 	reads  []keyed
 	writes []keyed
@@ -43,7 +44,7 @@ func (tx *Tx) Get(key string) *Value {
 	}
 	v, ok := find(tx.reads, key)
 	if !ok {
-		v = tx.round.guess(key)
+		v = tx.round.guess(key, tx.found)
 		tx.reads = append(tx.reads, keyed{key, v})
 	}
 	return v

@@ -1,0 +1,18 @@
+package state
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+// Stored indexes hold these, so a change here is a change of format.
+func TestKeysHaveTheirDocumentedForm(t *testing.T) {
+	const n, number = 0x0102, "\x00\x00\x00\x00\x00\x00\x01\x02"
+	require.Equal(t, "Sa/{b}", StreamKey("a/{b}"))
+	require.Equal(t, "n"+number, NameKey(n))
+	require.Equal(t, "R"+number, RemovedKey(n))
+	require.Equal(t, "D"+number, DependentPrefix(n))
+	require.Equal(t, "D"+number+"pw", ProducerKey(n, "w"))
+	require.Equal(t, "D"+number+"w", WriterSeqKey(n))
+}
