@@ -1,24 +1,13 @@
 package stream
 
 import (
-	"cmp"
-
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/state"
 )
 
 // Delete removes a stream. One that has forks keeps its name and records until they are gone too.
 func (l *Log) Delete(ref Ref) error {
-	var absent error // not a refusal, so that an expiry found on the way is written down
-	err := l.state.Update(ref.Namespace, func(tx *state.Tx) error {
-		now := nowMillis()
-		s, err := getUnexpired(tx, ref.Name, now)
-		if absent = s.usable(ref.Name, now); err != nil || absent != nil {
-			return err
-		}
-		return remove(tx, ref.Name, s)
-	})
-	return cmp.Or(err, absent)
+	return l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ int64) error { return remove(tx, ref.Name, s) })
 }
 
 // remove deletes a stream, and then each source that was only kept for it.

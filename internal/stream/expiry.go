@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"math"
 	"time"
 
@@ -58,17 +59,26 @@ func (l *Log) touch(ref Ref, seen *Stream) error {
 	if seen.touched(nowMillis()) == seen {
 		return nil
 	}
-	return l.state.Update(ref.Namespace, func(tx *state.Tx) error {
-		now := nowMillis()
-		s, err := getUsable(tx, ref.Name, now)
-		if err != nil || s.Number != seen.Number {
-			return err
-		}
-		if changed := s.touched(now); changed != s {
+	return l.updateUsable(ref, func(tx *state.Tx, s *Stream, now int64) error {
+		if changed := s.touched(now); s.Number == seen.Number && changed != s {
 			return putStream(tx, ref.Name, changed)
 		}
 		return nil
 	})
+}
+
+// updateUsable runs a rule on a stream, or says why the stream cannot be used.
+func (l *Log) updateUsable(ref Ref, rule func(tx *state.Tx, s *Stream, now int64) error) error {
+	var absent error // not a refusal, so that an expiry found on the way is written down
+	err := l.state.Update(ref.Namespace, func(tx *state.Tx) error {
+		now := nowMillis()
+		s, err := getUnexpired(tx, ref.Name, now)
+		if absent = s.usable(ref.Name, now); err != nil || absent != nil {
+			return err
+		}
+		return rule(tx, s, now)
+	})
+	return cmp.Or(err, absent)
 }
 
 // expire deletes a stream if its time is up. Writing that down before anyone is told keeps

@@ -100,14 +100,6 @@ func getStream(tx *state.Tx, name string) (*Stream, error) {
 	return state.Get[Stream](tx, state.StreamKey(name))
 }
 
-func getUsable(tx *state.Tx, name string, now int64) (*Stream, error) {
-	s, err := getStream(tx, name)
-	if err != nil {
-		return nil, err
-	}
-	return s, s.usable(name, now)
-}
-
 func putStream(tx *state.Tx, name string, s *Stream) error {
 	return state.Put(tx, state.StreamKey(name), s)
 }
