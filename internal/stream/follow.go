@@ -115,7 +115,7 @@ func (v *View) Recent(seq uint64) bool {
 		}
 		size, end = size+e.Bytes+e.Count*encodingAllowance, e.First
 	}
-	return end <= seq && size <= maxSharedSize
+	return v.Start <= seq && end <= seq && size <= maxSharedSize
 }
 
 // SharedFrame encodes the Recent records from seq on once, for all followers that ask in the same format.
