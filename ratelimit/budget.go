@@ -96,7 +96,8 @@ func (h *Hold) Grow(ctx context.Context, bytes int) error {
 		b.mu.Unlock()
 		return nil
 	}
-	if h.priority == Low {
+	// One that could never fit would hold up the queue, and have stalled clients cut off in vain.
+	if h.priority == Low || (h.bytes+n)*100 > b.maxBytes*percentOpenTo[h.priority] {
 		b.mu.Unlock()
 		return ErrOverloaded
 	}
