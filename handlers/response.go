@@ -35,7 +35,11 @@ func (c *Call) SendFrame(parts ...[]byte) error {
 func (c *Call) write(flush bool, parts ...[]byte) error {
 	control := http.NewResponseController(c.W)
 	if c.hold != nil {
-		c.hold.Stall(func() { _ = control.SetWriteDeadline(longAgo) })
+		c.hold.Stall(func() {
+			// net/http reads the rest of the request before its first write, and may be stuck there.
+			_ = control.SetReadDeadline(longAgo)
+			_ = control.SetWriteDeadline(longAgo)
+		})
 		defer c.hold.Resume()
 	}
 	var err error
