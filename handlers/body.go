@@ -128,7 +128,14 @@ func (c *Call) readZstd(body []byte) ([]byte, error) {
 	if frame.SingleSegment {
 		window = frame.FrameContentSize
 	}
-	window = max(window, zstd.MinWindowSize)
+	plain, err := c.readZstdFrames(body, max(window, zstd.MinWindowSize))
+	if window < maxZstdWindow && (errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded)) {
+		return c.readZstdFrames(body, maxZstdWindow) // a later frame needs more than the first
+	}
+	return plain, err
+}
+
+func (c *Call) readZstdFrames(body []byte, window uint64) ([]byte, error) {
 	if err := c.Reserve(int(window)); err != nil {
 		return nil, err
 	}
