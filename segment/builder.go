@@ -13,6 +13,7 @@ type Builder struct {
 
 	open     Block
 	terms    []Term
+	unknown  bool // the open block has headers, and there is no termsOf to read them
 	expected int
 
 	sealed  []byte
@@ -35,7 +36,7 @@ type Segment struct {
 	Blocks []*Block
 }
 
-// NewBuilder starts a segment. termsOf may be nil where nothing will be filtered.
+// NewBuilder starts a segment. Without termsOf, a block that has headers matches every filter.
 func NewBuilder(id ID, termsOf TermFunc) *Builder {
 	return &Builder{id: id, termsOf: termsOf}
 }
@@ -67,6 +68,8 @@ func (b *Builder) Add(r *Record) {
 	b.open.raw = r.appendTo(b.open.raw)
 	if b.termsOf != nil {
 		b.terms = b.termsOf(b.terms, r.Headers)
+	} else if len(r.Headers) > 0 {
+		b.unknown = true
 	}
 	b.runs[len(b.runs)-1].lastBlock = len(b.entries)
 }
@@ -80,8 +83,12 @@ func (b *Builder) seal() {
 	}
 	var ref BlockRef
 	b.sealed, ref = b.open.appendSealed(b.sealed, b.id)
-	b.entries = append(b.entries, Entry{BlockRef: ref, Records: b.open.Len(), Summary: summarise(b.terms)})
-	b.terms = b.terms[:0]
+	summary := summarise(b.terms)
+	if b.unknown {
+		summary = Summary{0xff} // every probe finds its bit
+	}
+	b.entries = append(b.entries, Entry{BlockRef: ref, Records: b.open.Len(), Summary: summary})
+	b.terms, b.unknown = b.terms[:0], false
 	b.expected -= ref.RawSize
 	if b.keep {
 		block := b.open

@@ -94,6 +94,9 @@ func (s *DirStore) Put(_ context.Context, name string, data []byte) error {
 
 // Get implements Store.
 func (s *DirStore) Get(_ context.Context, name string, at int64, size int) ([]byte, error) {
+	if err := checkRange(at, size); err != nil || size == 0 {
+		return nil, err
+	}
 	path, err := s.path(name)
 	if err != nil {
 		return nil, err
@@ -129,7 +132,7 @@ func (s *DirStore) List(ctx context.Context, prefix string) iter.Seq2[Object, er
 				return nil // never made, or deleted during the walk
 			case err != nil:
 				return err
-			case !info.IsDir() && !yield(Object{Name: name, Size: info.Size(), Modified: info.ModTime()}, nil):
+			case !info.IsDir() && strings.HasPrefix(name, prefix) && !yield(Object{Name: name, Size: info.Size(), Modified: info.ModTime()}, nil):
 				return fs.SkipAll
 			}
 			return ctx.Err()

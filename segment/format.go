@@ -98,7 +98,7 @@ func (f *fields) uint() uint64 {
 	return v
 }
 
-// size reads a count or length, which no format lets past maxRawSize.
+// size reads a count or length, and refuses one that no block could have.
 func (f *fields) size() int {
 	v := f.uint()
 	if v > 2*maxRawSize {

@@ -39,10 +39,11 @@ func (s *S3Store) Put(ctx context.Context, name string, data []byte) error {
 
 // Get implements Store.
 func (s *S3Store) Get(ctx context.Context, name string, at int64, size int) ([]byte, error) {
+	if err := checkRange(at, size); err != nil || size == 0 {
+		return nil, err // HTTP cannot ask for an empty range
+	}
 	in := &s3.GetObjectInput{Bucket: &s.bucket, Key: s.key(name)}
-	if size == 0 {
-		return nil, nil // an empty range is malformed, and would return the whole object
-	} else if size != Whole {
+	if size != Whole {
 		in.Range = aws.String(fmt.Sprintf("bytes=%d-%d", at, at+int64(size)-1))
 	}
 	// The SDK retries a request, but not a body that breaks off.
@@ -56,19 +57,20 @@ func (s *S3Store) Get(ctx context.Context, name string, at int64, size int) ([]b
 		case err != nil:
 			return nil, err
 		}
-		data, err := readBody(out, size)
+		data, err := readBody(out, at, size)
 		if err == nil || attempt == bodyAttempts || ctx.Err() != nil {
 			return data, err
 		}
 	}
 }
 
-func readBody(out *s3.GetObjectOutput, asked int) ([]byte, error) {
+func readBody(out *s3.GetObjectOutput, at int64, asked int) ([]byte, error) {
 	defer out.Body.Close()
 	if out.ContentLength == nil {
 		return nil, errors.New("the store sent no Content-Length")
 	}
-	if asked != Whole && *out.ContentLength > int64(asked) {
+	misplaced := at > 0 && !strings.HasPrefix(aws.ToString(out.ContentRange), fmt.Sprintf("bytes %d-", at))
+	if misplaced || asked != Whole && *out.ContentLength > int64(asked) {
 		return nil, errors.New("the store ignored the range")
 	}
 	data := make([]byte, *out.ContentLength)

@@ -3,7 +3,9 @@ package segment
 import (
 	"context"
 	"errors"
+	"fmt"
 	"iter"
+	"math"
 	"time"
 )
 
@@ -14,7 +16,7 @@ var ErrMissing = errors.New("missing")
 type Store interface {
 	// Put stores an object whole or not at all, and returns once it is durable.
 	Put(ctx context.Context, name string, data []byte) error
-	// Get reads size bytes at an offset, or the whole object if size is Whole.
+	// Get reads size bytes at an offset, or the whole object if at is 0 and size is Whole.
 	// An object that ends early gives fewer bytes and no error.
 	Get(ctx context.Context, name string, at int64, size int) ([]byte, error)
 	// List yields, in no set order, the objects under a prefix that ends in a slash.
@@ -25,8 +27,16 @@ type Store interface {
 	Ping(ctx context.Context) error
 }
 
-// Whole, as the size given to Get, reads all of an object.
+// Whole is the size to give Get to read all of an object.
 const Whole = -1
+
+// checkRange matters most for S3, which answers a malformed range with the whole object.
+func checkRange(at int64, size int) error {
+	if at < 0 || size < Whole || size == Whole && at != 0 || size > 0 && at > math.MaxInt64-int64(size) {
+		return fmt.Errorf("no object has a range of %d bytes at %d", size, at)
+	}
+	return nil
+}
 
 // Object is one line of a listing.
 type Object struct {
