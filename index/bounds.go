@@ -3,6 +3,9 @@ package index
 // bounds are the first stored extent that the range may select, and the first that it may not.
 func (e ExtentRange) bounds() (from, to []byte) {
 	split := extentKey(e.Log, min(e.Seq, MaxSeq)+1)
+	if e.Limit <= 0 { // Redis would take it for no limit
+		return split, split
+	}
 	if e.Reverse {
 		return extentKey(e.Log, 0), split
 	}
@@ -11,7 +14,7 @@ func (e ExtentRange) bounds() (from, to []byte) {
 
 // bounds are the first key that the scan may list, and the first that it may not.
 func (s Scan) bounds() (from, to string) {
-	if !listed(s.Prefix) {
+	if !listed(s.Prefix) || s.Limit <= 0 {
 		return "", ""
 	}
 	end := []byte(s.Prefix)

@@ -184,6 +184,7 @@ if changed then
   flushExtents()
   change[1] = pack('>I8I8', commit, lamport)
   call('XADD', changes, 'MAXLEN', ARGV[4], number .. '-0', 'c', table.concat(change))
-  call('PUBLISH', ARGV[2], pack('>I8', commit) .. ARGV[3])
+  -- A notice is only a hint, so a user who may not publish still commits.
+  redis.pcall('PUBLISH', ARGV[2], pack('>I8', commit) .. ARGV[3])
 end
 return reply

@@ -58,12 +58,17 @@ func stampVersion(tx *bolt.Tx) error {
 	}
 	if stored := format.Get(versionName); len(stored) == 8 {
 		return checkVersion(binary.BigEndian.Uint64(stored))
+	} else if stored != nil {
+		return fmt.Errorf("malformed index version %x", stored)
 	}
 	return format.Put(versionName, appendUints(nil, Version))
 }
 
 // view calls read with a namespace's bucket, which is nil before its first commit.
 func (e *Embedded) view(namespace string, read func(*bolt.Bucket) error) error {
+	if err := checkNamespace(namespace); err != nil {
+		return err
+	}
 	e.durable.RLock()
 	defer e.durable.RUnlock()
 	return e.db.View(func(tx *bolt.Tx) error { return read(tx.Bucket([]byte(namespace))) })

@@ -11,6 +11,9 @@ import (
 
 // Commit implements Index.
 func (e *Embedded) Commit(_ context.Context, namespace string, txns []Txn) (Result, error) {
+	if err := checkCommit(namespace, txns); err != nil {
+		return Result{}, err
+	}
 	e.durable.Lock()
 	defer e.durable.Unlock()
 	tx, err := e.db.Begin(true)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -25,7 +26,7 @@ type Redis struct {
 
 	writer  string
 	serial  atomic.Uint64
-	writing sync.Map // namespace to *sync.Mutex: commit.lua needs a writer's commits one at a time
+	writing sync.Map // namespace to *semaphore.Weighted: commit.lua needs a writer's commits one at a time
 }
 
 // redisKeys are all the keys of a namespace. Their hash tag keeps them on one shard.
@@ -76,16 +77,29 @@ func (r *Redis) check(ctx context.Context) error {
 	if policy := infoField(info, "maxmemory_policy"); policy != "" && policy != "noeviction" {
 		return fmt.Errorf("its maxmemory-policy is %s, which can evict the index; set it to noeviction", policy)
 	}
-	return persist(ctx, func() error {
-		if err := r.client.SetNX(ctx, versionKey, Version, 0).Err(); err != nil {
+	return r.stampVersion(ctx)
+}
+
+// stampVersion writes only if it must, so that a frontend can start and read while Redis is full.
+func (r *Redis) stampVersion(ctx context.Context) error {
+	var stored string
+	err := persist(ctx, func() (err error) {
+		if stored, err = r.client.Get(ctx, versionKey).Result(); !errors.Is(err, redis.Nil) {
 			return err
 		}
-		version, err := r.client.Get(ctx, versionKey).Uint64()
-		if err != nil {
-			return err
+		if err = r.client.SetNX(ctx, versionKey, Version, 0).Err(); err == nil {
+			stored, err = r.client.Get(ctx, versionKey).Result()
 		}
-		return checkVersion(version)
+		return err
 	})
+	if err != nil {
+		return err
+	}
+	version, err := strconv.ParseUint(stored, 10, 64)
+	if err != nil {
+		return fmt.Errorf("malformed index version %q", stored)
+	}
+	return checkVersion(version)
 }
 
 func infoField(info, name string) string {
@@ -118,7 +132,7 @@ func persist(ctx context.Context, call func() error) error {
 
 func passing(err error) bool {
 	if _, answered := errors.AsType[redis.Error](err); !answered {
-		return !errors.Is(err, redis.ErrClosed) && !errors.Is(err, ErrNewerFormat)
+		return !errors.Is(err, redis.ErrClosed)
 	}
 	for _, prefix := range [...]string{"LOADING", "BUSY", "READONLY", "MASTERDOWN", "CLUSTERDOWN", "TRYAGAIN"} {
 		if redis.HasErrorPrefix(err, prefix) {

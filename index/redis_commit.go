@@ -5,9 +5,9 @@ import (
 	_ "embed"
 	"encoding/binary"
 	"errors"
-	"sync"
 
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/sync/semaphore"
 )
 
 //go:embed commit.lua
@@ -19,9 +19,15 @@ var errMalformedReply = errors.New("malformed reply to a commit")
 
 // Commit implements Index.
 func (r *Redis) Commit(ctx context.Context, namespace string, txns []Txn) (Result, error) {
-	lock, _ := r.writing.LoadOrStore(namespace, new(sync.Mutex))
-	lock.(*sync.Mutex).Lock()
-	defer lock.(*sync.Mutex).Unlock()
+	if err := checkCommit(namespace, txns); err != nil {
+		return Result{}, err
+	}
+	stored, _ := r.writing.LoadOrStore(namespace, semaphore.NewWeighted(1))
+	turn := stored.(*semaphore.Weighted)
+	if err := turn.Acquire(ctx, 1); err != nil {
+		return Result{}, err
+	}
+	defer turn.Release(1)
 
 	k := r.keys(namespace)
 	keys := []string{k.meta, k.values, k.listed, k.extents, k.changes, k.writer}

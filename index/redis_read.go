@@ -2,6 +2,7 @@ package index
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strconv"
 
@@ -16,17 +17,36 @@ type redisRead struct {
 
 // Read implements Index.
 func (r *Redis) Read(ctx context.Context, namespace string, q Query) (Snapshot, error) {
+	if err := checkNamespace(namespace); err != nil {
+		return Snapshot{}, err
+	}
 	var read redisRead
 	err := persist(ctx, func() error {
 		pipe := r.client.TxPipeline()
 		read = queueRead(ctx, pipe, r.keys(namespace), q)
 		_, err := pipe.Exec(ctx)
+		if redis.HasErrorPrefix(err, "EXECABORT") {
+			read, err = r.readBetweenCommits(ctx, r.keys(namespace), q)
+		}
 		return err
 	})
 	if err != nil {
 		return Snapshot{}, err
 	}
 	return read.snapshot(q)
+}
+
+// readBetweenCommits does without MULTI, in which a full Redis refuses even reads. Equal commit
+// numbers before and after show that it saw one state. Its errors also name their cause, as EXECABORT does not.
+func (r *Redis) readBetweenCommits(ctx context.Context, k redisKeys, q Query) (redisRead, error) {
+	pipe := r.client.Pipeline()
+	read := queueRead(ctx, pipe, k, q)
+	after := pipe.HMGet(ctx, k.meta, "commit")
+	_, err := pipe.Exec(ctx)
+	if err == nil && !slices.Equal(read.commit.Val(), after.Val()) {
+		err = errors.New("a commit came in the middle of a read")
+	}
+	return read, err
 }
 
 func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, q Query) redisRead {
@@ -92,6 +112,9 @@ func (read redisRead) snapshot(q Query) (s Snapshot, err error) {
 
 // Changes implements Index.
 func (r *Redis) Changes(ctx context.Context, namespace string, after uint64, limit int) ([]Change, error) {
+	if err := checkNamespace(namespace); err != nil || limit <= 0 {
+		return nil, err
+	}
 	var entries []redis.XMessage
 	err := persist(ctx, func() (err error) {
 		entries, err = r.client.XRangeN(ctx, r.keys(namespace).changes, strconv.FormatUint(after+1, 10), "+", int64(limit)).Result()

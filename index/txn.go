@@ -11,7 +11,7 @@ const MaxSeq = 1<<53 - 1
 
 // Txn applies its operations if all its guards hold. It sees the earlier transactions of its commit.
 //
-// Keys must not be empty or start with a zero byte, and values must not be empty.
+// Keys must not be empty, start with a zero byte or pass MaxKeySize, and values must not be empty.
 type Txn struct {
 	// After, if positive, is the place (from 1) of an earlier transaction of the commit.
 	// This one is skipped unless that one was applied.
