@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -21,11 +20,10 @@ const (
 
 // Blocks reads decoded blocks and directories from a store, each once while it stays cached.
 type Blocks struct {
-	store    segment.Store
-	timeout  time.Duration
-	parts    *Cache[partKey, Sized]
-	budget   *semaphore.Weighted
-	fetching atomic.Int64
+	store   segment.Store
+	timeout time.Duration
+	parts   *Cache[partKey, Sized]
+	budget  *semaphore.Weighted
 }
 
 // A segment's id is unique across namespaces.
@@ -82,16 +80,12 @@ func (b *Blocks) HasDirectory(id segment.ID) bool {
 
 // PrefetchBlock starts to fetch a block, unless the store is busy enough.
 func (b *Blocks) PrefetchBlock(p Place) {
-	if b.fetching.Load() < maxFetchesAhead {
-		b.parts.Prefetch(partKey{p.Segment, p.Block.At}, b.blockFetch(p))
-	}
+	b.parts.start(partKey{p.Segment, p.Block.At}, b.blockFetch(p), maxFetchesAhead)
 }
 
 // PrefetchDirectory starts to fetch a directory, unless the store is busy enough.
 func (b *Blocks) PrefetchDirectory(p Place) {
-	if b.fetching.Load() < maxFetchesAhead {
-		b.parts.Prefetch(partKey{p.Segment, directoryAt}, b.directoryFetch(p))
-	}
+	b.parts.start(partKey{p.Segment, directoryAt}, b.directoryFetch(p), maxFetchesAhead)
 }
 
 func (b *Blocks) blockFetch(p Place) func() (Sized, error) {
@@ -111,8 +105,6 @@ func (b *Blocks) directoryFetch(p Place) func() (Sized, error) {
 }
 
 func (b *Blocks) fetch(p Place, at int64, size, decodedSize int, decode func([]byte) (Sized, error)) (Sized, error) {
-	b.fetching.Add(1)
-	defer b.fetching.Add(-1)
 	ctx, cancel := context.WithTimeout(context.Background(), b.timeout)
 	defer cancel()
 	weight := int64(min(max(size+decodedSize, minFetchCost), fetchBudget))

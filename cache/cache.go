@@ -4,7 +4,9 @@ package cache
 
 import (
 	"context"
+	"fmt"
 	"math"
+	"runtime/debug"
 	"sync"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
@@ -13,13 +15,14 @@ import (
 // entryOverhead is about what an entry's key, list node and map slot take.
 const entryOverhead = 192
 
-// Sized is a value that knows how much memory it holds.
+// Sized is a value that knows how much memory it holds. The answer must never change.
 type Sized interface{ Footprint() int }
 
 // Cache holds immutable values up to a total size, and drops the least recently used.
 type Cache[K comparable, V Sized] struct {
 	mu      sync.Mutex
 	entries *simplelru.LRU[K, V]
+	limit   int64
 	free    int64
 	loading map[K]*load[V]
 }
@@ -32,7 +35,7 @@ type load[V any] struct {
 
 // New returns a cache of at most limit bytes.
 func New[K comparable, V Sized](limit int64) *Cache[K, V] {
-	c := &Cache[K, V]{free: limit, loading: map[K]*load[V]{}}
+	c := &Cache[K, V]{limit: limit, free: limit, loading: map[K]*load[V]{}}
 	// The only error is for a count that is not positive.
 	c.entries, _ = simplelru.NewLRU(math.MaxInt, func(_ K, v V) { c.free += cost(v) })
 	return c
@@ -47,7 +50,7 @@ func (c *Cache[K, V]) Get(key K) (V, bool) {
 	return c.entries.Get(key)
 }
 
-// Put adds or replaces a value.
+// Put adds or replaces a value. One that could never fit is left out, and evicts no others.
 func (c *Cache[K, V]) Put(key K, value V) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -56,6 +59,9 @@ func (c *Cache[K, V]) Put(key K, value V) {
 
 func (c *Cache[K, V]) put(key K, value V) {
 	c.entries.Remove(key)
+	if cost(value) > c.limit {
+		return
+	}
 	c.entries.Add(key, value)
 	for c.free -= cost(value); c.free < 0; {
 		c.entries.RemoveOldest()
@@ -72,7 +78,7 @@ func (c *Cache[K, V]) Remove(key K) {
 // Load returns the cached value, or waits for the one call of fetch that all callers share.
 // That call outlives ctx, so that a caller who leaves fails nobody else. Errors are not cached.
 func (c *Cache[K, V]) Load(ctx context.Context, key K, fetch func() (V, error)) (V, error) {
-	value, l := c.start(key, fetch)
+	value, l := c.start(key, fetch, math.MaxInt)
 	if l == nil {
 		return value, nil
 	}
@@ -85,9 +91,10 @@ func (c *Cache[K, V]) Load(ctx context.Context, key K, fetch func() (V, error)) 
 }
 
 // Prefetch is Load without the wait.
-func (c *Cache[K, V]) Prefetch(key K, fetch func() (V, error)) { c.start(key, fetch) }
+func (c *Cache[K, V]) Prefetch(key K, fetch func() (V, error)) { c.start(key, fetch, math.MaxInt) }
 
-func (c *Cache[K, V]) start(key K, fetch func() (V, error)) (V, *load[V]) {
+// start returns the value or its load. It begins no load while maxLoads are under way.
+func (c *Cache[K, V]) start(key K, fetch func() (V, error), maxLoads int) (V, *load[V]) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	value, ok := c.entries.Get(key)
@@ -95,7 +102,7 @@ func (c *Cache[K, V]) start(key K, fetch func() (V, error)) (V, *load[V]) {
 		return value, nil
 	}
 	l := c.loading[key]
-	if l == nil {
+	if l == nil && len(c.loading) < maxLoads {
 		l = &load[V]{done: make(chan struct{})}
 		c.loading[key] = l
 		go c.finish(key, l, fetch)
@@ -104,7 +111,7 @@ func (c *Cache[K, V]) start(key K, fetch func() (V, error)) (V, *load[V]) {
 }
 
 func (c *Cache[K, V]) finish(key K, l *load[V], fetch func() (V, error)) {
-	l.value, l.err = fetch()
+	l.value, l.err = contain(fetch)
 	c.mu.Lock()
 	delete(c.loading, key)
 	if l.err == nil {
@@ -112,4 +119,14 @@ func (c *Cache[K, V]) finish(key K, l *load[V], fetch func() (V, error)) {
 	}
 	c.mu.Unlock()
 	close(l.done)
+}
+
+// contain turns a panic into an error, because a fetch runs outside the recovery that net/http gives its caller.
+func contain[V any](fetch func() (V, error)) (value V, err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("panic in a fetch: %v\n%s", p, debug.Stack())
+		}
+	}()
+	return fetch()
 }

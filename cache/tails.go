@@ -12,7 +12,7 @@ import (
 // notices received. A lost notice delays its followers by at most twice this.
 const recheckInterval = 500 * time.Millisecond
 
-// AnyLog, as the log given to Join, follows every commit of a namespace. No log has this number.
+// AnyLog is the log to give Join to follow every commit of a namespace. No log has this number.
 const AnyLog = 0
 
 // Tails has a Tail for each log that somebody follows, and refreshes it when the log may have changed.
