@@ -13,8 +13,15 @@ import (
 	"github.com/millrace-streams/millrace/segment"
 )
 
-// maxBatchSize is the uncompressed size past which a segment takes no further append.
-const maxBatchSize = 8 << 20
+const (
+	// maxBatchSize is the uncompressed size past which a segment takes no further append.
+	maxBatchSize = 8 << 20
+	// A PUT costs as much CPU as dozens of appends, so a batch below overlapSize joins an upload
+	// in progress only once that has run for overlapDelay. A fast store then gets one large batch
+	// at a time, and a slow one still gets several at once.
+	overlapSize  = 1 << 20
+	overlapDelay = 20 * time.Millisecond
+)
 
 // write is records that must be in a segment before their request is committed.
 type write struct {
@@ -42,7 +49,7 @@ func (w *write) stamp(now int64) error {
 // submit runs a rule once the write's records, if it has any, are durable.
 func (l *Log) submit(namespace string, w *write, chain *state.Chain, rule state.Rule) *state.Request {
 	w.request = l.state.NewRequest(rule, chain)
-	if len(w.records) == 0 {
+	if len(w.records) == 0 && chain == nil { // in a chain it must queue behind the others
 		l.state.Submit(namespace, w.request)
 	} else {
 		l.batcher.add(namespace, w)
@@ -66,9 +73,12 @@ type batcher struct {
 type lane struct {
 	namespace string
 	waiting   []*write
+	size      uint64 // of the waiting records
 	uploads   int
-	resting   bool          // the flush interval since the last upload began has not passed
+	started   time.Time     // when the latest upload began
 	last      chan struct{} // closed once the latest batch has been handed on
+	timer     *time.Timer
+	wakeAt    time.Time
 }
 
 func (b *batcher) add(namespace string, w *write) {
@@ -79,30 +89,54 @@ func (b *batcher) add(namespace string, w *write) {
 		ln = &lane{namespace: namespace}
 		b.lanes[namespace] = ln
 	}
-	ln.waiting = append(ln.waiting, w)
+	ln.waiting, ln.size = append(ln.waiting, w), ln.size+w.run.Bytes
 	b.dispatch(ln)
 }
 
-// dispatch starts what uploads it can. The caller holds the lock.
+// spacing is how long after the latest upload began the next may begin.
+func (b *batcher) spacing(ln *lane) time.Duration {
+	switch {
+	case ln.size >= maxBatchSize:
+		return 0 // waiting would save no PUT
+	case ln.uploads > 0 && ln.size < overlapSize:
+		return max(b.options.FlushInterval, overlapDelay)
+	}
+	return b.options.FlushInterval
+}
+
+// dispatch starts what uploads it can, and arranges to be called again. The caller holds the lock.
 func (b *batcher) dispatch(ln *lane) {
-	for len(ln.waiting) > 0 && ln.uploads < b.options.UploadSlots && !ln.resting {
-		previous, handed := ln.last, make(chan struct{})
-		ln.uploads, ln.last = ln.uploads+1, handed
-		go b.flush(ln, ln.take(), previous, handed)
-		if ln.resting = b.options.FlushInterval > 0 && len(ln.waiting) == 0; ln.resting {
-			time.AfterFunc(b.options.FlushInterval, func() { b.change(ln, func() { ln.resting = false }) })
+	for ln.uploads < b.options.UploadSlots && (len(ln.waiting) > 0 || ln.uploads == 0) {
+		now := time.Now()
+		if due := ln.started.Add(b.spacing(ln)); now.Before(due) {
+			b.wake(ln, due)
+			return
 		}
-	}
-	if ln.uploads == 0 && !ln.resting {
-		delete(b.lanes, ln.namespace)
+		if len(ln.waiting) == 0 {
+			delete(b.lanes, ln.namespace)
+			return
+		}
+		previous, handed := ln.last, make(chan struct{})
+		ln.uploads, ln.started, ln.last = ln.uploads+1, now, handed
+		go b.flush(ln, ln.take(), previous, handed)
 	}
 }
 
-func (b *batcher) change(ln *lane, change func()) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	change()
-	b.dispatch(ln)
+func (b *batcher) wake(ln *lane, at time.Time) {
+	switch {
+	case at.Equal(ln.wakeAt):
+	case ln.timer != nil:
+		ln.timer.Reset(time.Until(at))
+	default:
+		ln.timer = time.AfterFunc(time.Until(at), func() {
+			b.mu.Lock()
+			defer b.mu.Unlock()
+			if b.lanes[ln.namespace] == ln {
+				b.dispatch(ln)
+			}
+		})
+	}
+	ln.wakeAt = at
 }
 
 func (ln *lane) take() []*write {
@@ -111,26 +145,29 @@ func (ln *lane) take() []*write {
 		size += ln.waiting[n].run.Bytes
 	}
 	batch := slices.Clone(ln.waiting[:n])
-	ln.waiting = slices.Delete(ln.waiting, 0, n)
+	ln.waiting, ln.size = slices.Delete(ln.waiting, 0, n), ln.size-size
 	return batch
 }
 
 func (b *batcher) flush(ln *lane, batch []*write, previous <-chan struct{}, handed chan<- struct{}) {
 	now := time.Now()
-	live := slices.DeleteFunc(slices.Clone(batch), func(w *write) bool { return now.After(w.request.Deadline) })
+	live := slices.DeleteFunc(slices.Clone(batch), func(w *write) bool { return len(w.records) == 0 || now.After(w.request.Deadline) })
 	err := b.upload(ln.namespace, live)
 	if previous != nil {
 		<-previous
 	}
 	requests := make([]*state.Request, len(batch))
 	for i, w := range batch {
-		if requests[i] = w.request; w.run.Locator == nil {
+		if requests[i] = w.request; len(w.records) > 0 && w.run.Locator == nil {
 			w.request.Doom(fault.Wrap(fault.Unavailable, err, "the object store is too slow or unavailable; nothing was written"))
 		}
 	}
 	b.state.Submit(ln.namespace, requests...)
 	close(handed)
-	b.change(ln, func() { ln.uploads-- })
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	ln.uploads--
+	b.dispatch(ln)
 }
 
 // upload sets the locator of each write if it succeeds.
