@@ -46,6 +46,7 @@ func (s *serveCommand) Run(ctx context.Context) (err error) {
 	if err := servePprof(background, s.PprofListen); err != nil {
 		return err
 	}
+	go paceGC(background)
 	handler := s.wire(ctx, background, st, logger)
 	logger.Info("listening", "addr", listener.Addr().String(), "clustered", s.clustered())
 	if !s.clustered() {
