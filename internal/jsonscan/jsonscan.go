@@ -4,6 +4,7 @@ package jsonscan
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"errors"
 	"io"
 	"strings"
@@ -21,6 +22,8 @@ const MaxDepth = 512
 // Repeated names and escapes of lone surrogates are JSON that JavaScript writes and reads.
 // Invalid UTF-8 is caught before the decoder sees it.
 var lenient = []jsontext.Options{jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)}
+
+var digested = append([]jsontext.Options{jsontext.ReorderRawObjects(true), jsontext.PreserveRawStrings(true)}, lenient...)
 
 var decoders = sync.Pool{New: func() any { return new(Decoder) }}
 
@@ -105,6 +108,55 @@ func (d *Decoder) Elements(read func() error) error {
 	}
 	_, err := d.ReadToken()
 	return err
+}
+
+// Members calls read, which must consume one value, for each member of the object that is next.
+// The name is only valid during the call.
+func (d *Decoder) Members(read func(name []byte) error) error {
+	if _, err := d.ReadToken(); err != nil {
+		return err
+	}
+	for d.PeekKind() != '}' {
+		quoted, err := d.ReadValue()
+		if err != nil {
+			return err
+		}
+		name, _ := Unquote(quoted) // a name with a lone surrogate is as good as any other unknown one
+		if err := read(name); err != nil {
+			return err
+		}
+	}
+	_, err := d.ReadToken()
+	return err
+}
+
+// Unquote returns the text of a valid JSON value, in place if it has no escapes. It fails for
+// a value that is not a string, and for an escape that stands for no character.
+func Unquote(value []byte) (text []byte, ok bool) {
+	if value[0] != '"' {
+		return nil, false
+	}
+	if bytes.IndexByte(value, '\\') < 0 {
+		return value[1 : len(value)-1], true
+	}
+	text, err := jsontext.AppendUnquote([]byte{}, value)
+	return text, err == nil
+}
+
+// AppendQuoted appends text as a JSON string. It fails if text is not valid UTF-8.
+func AppendQuoted[T ~string | ~[]byte](dst []byte, text T) ([]byte, bool) {
+	dst, err := jsontext.AppendQuote(dst, text)
+	return dst, err == nil
+}
+
+// Digest is the same for documents that differ only in spacing and in the order of members.
+// Numbers count digit for digit. The document must be valid.
+func Digest(doc []byte) [sha256.Size]byte {
+	normal, err := jsontext.AppendFormat(nil, TrimBOM(doc), digested...)
+	if err != nil {
+		normal = doc
+	}
+	return sha256.Sum256(normal)
 }
 
 func firstInvalid(doc []byte) int {

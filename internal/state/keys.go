@@ -5,6 +5,12 @@ import "encoding/binary"
 // Every key of the index is built here; docs/formats.md lists them. A key's first byte is its kind,
 // and a capital letter lets it be listed. Users' text comes last in a key, so it needs no escaping.
 
+// SystemNamespace holds what belongs to the whole deployment. No user's namespace can have this name.
+const SystemNamespace = "_system"
+
+// SealKey, in the SystemNamespace, holds the secret that signs cursors and tokens.
+const SealKey = "s"
+
 // StreamPrefix starts every StreamKey.
 const StreamPrefix = "S"
 
@@ -25,6 +31,22 @@ func ProducerKey(stream uint64, id string) string { return DependentPrefix(strea
 
 // WriterSeqKey holds the last Stream-Seq.
 func WriterSeqKey(stream uint64) string { return DependentPrefix(stream) + "w" }
+
+// ReceiptKey holds where an append with an idempotency key went. The day comes before the key's hash,
+// so that receipts which have run out lie together.
+func ReceiptKey(stream uint64, day int64, hash []byte) string {
+	return DependentPrefix(stream) + numbered("r", uint64(day)) + string(hash)
+}
+
+// GrowthKey holds where a stream stood when it outgrew a number of partitions.
+func GrowthKey(stream uint64, from int) string {
+	return DependentPrefix(stream) + numbered("x", uint64(from))
+}
+
+// SchemaKey holds the JSON Schema of an event type. With no type, it is the prefix of all.
+func SchemaKey(stream uint64, eventType string) string {
+	return DependentPrefix(stream) + "s" + eventType
+}
 
 func numbered(kind string, n uint64) string {
 	return string(binary.BigEndian.AppendUint64([]byte(kind), n))

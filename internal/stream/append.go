@@ -31,17 +31,23 @@ type Append struct {
 	Producer *Producer
 	// WriterSeq, if set, must sort after that of the stream's last append that had one.
 	WriterSeq string
+	// Idempotency makes a repeat of the append harmless for a day.
+	Idempotency *Idempotency
 }
 
 // Ack is the answer to an Append.
 type Ack struct {
 	index.Position
 	// End is the sequence number after the last record. For a duplicate, it is the stream's tail.
-	End       uint64
+	End uint64
+	// Time is that of the last record.
+	Time      uint64
 	Stream    *Stream
 	Duplicate bool
 	// Producer is the highest state accepted, if the append had a producer.
 	Producer Producer
+	// Original is set for a duplicate that Idempotency caught.
+	Original *Receipt
 }
 
 // Append returns once the records are durable and readable through every frontend.
@@ -63,9 +69,11 @@ func (l *Log) Append(ctx context.Context, ref Ref, a Append) (Ack, error) {
 // prepared is an Append on its way through upload and commit.
 type prepared struct {
 	*Append
-	name  string
 	basis *Stream // what the records were prepared for
+	ref   Ref
 	write write
+	// unfit is why there are no records. It is the answer unless the append is a repeat.
+	unfit error
 	ack   Ack
 }
 
@@ -74,8 +82,8 @@ type prepared struct {
 func (l *Log) prepare(ctx context.Context, ref Ref, a *Append, fresh bool) (*prepared, error) {
 	if !fresh {
 		known, err := state.Decode[Stream](l.state.Known(ref.Namespace, ref.key()))
-		if err == nil && known.usable(ref.Name, nowMillis()) == nil {
-			if p, err := prepareFor(known, ref.Name, a); err == nil {
+		if err == nil && known.usable(ref, nowMillis()) == nil {
+			if p, err := l.prepareFor(ctx, ref, known, a); err == nil {
 				return p, nil
 			}
 		}
@@ -84,20 +92,31 @@ func (l *Log) prepare(ctx context.Context, ref Ref, a *Append, fresh bool) (*pre
 	if err != nil {
 		return nil, err
 	}
-	return prepareFor(v.Stream, ref.Name, a)
+	p, err := l.prepareFor(ctx, ref, v.Stream, a)
+	if a.Idempotency != nil && fault.Is(err, fault.Invalid) {
+		// The stream's schemas may have changed since the first attempt was accepted.
+		p.write, p.unfit, err = write{}, err, nil
+	}
+	return p, err
 }
 
-func prepareFor(s *Stream, name string, a *Append) (p *prepared, err error) {
-	p = &prepared{Append: a, name: name, basis: s}
+func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p *prepared, err error) {
+	ref.Only = s.Number
+	p = &prepared{Append: a, ref: ref, basis: s}
 	// Closing is final, so the rule will write no records and there is no need to upload them.
 	if a.Prepare == nil || s.Closed {
 		return p, nil
 	}
 	if a.ContentType != "" && !SameType(a.ContentType, s.ContentType) {
-		return nil, typeMismatch(s.ContentType, a.ContentType)
+		return p, typeMismatch(s.ContentType, a.ContentType)
 	}
 	if p.write.records, err = a.Prepare(&s.Config); err != nil {
-		return nil, err
+		return p, err
+	}
+	if s.SchemaEnforced {
+		if err := l.enforce(ctx, ref, s, p.write.records); err != nil {
+			return p, err
+		}
 	}
 	return p, p.write.stamp(nowMillis())
 }
@@ -111,6 +130,7 @@ func (p *prepared) result(r *state.Request) (Ack, error) {
 	ack := p.ack
 	if ack.Position, ack.End = position, position.First; err == nil && !ack.Duplicate {
 		ack.End += p.write.run.Count
+		ack.Time = max(position.Floor, p.write.run.MaxTime)
 	}
 	return ack, err
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/millrace-streams/millrace/cache"
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/event"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
@@ -185,7 +186,7 @@ func (b *batcher) upload(namespace string, batch []*write) error {
 			deadline = w.request.Deadline
 		}
 	}
-	builder := segment.NewBuilder(segment.NewID(time.Now()), nil)
+	builder := segment.NewBuilder(segment.NewID(time.Now()), event.Terms)
 	builder.KeepBlocks(records, size)
 	for _, w := range batch {
 		builder.StartRun(int(w.run.Bytes))

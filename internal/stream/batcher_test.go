@@ -53,7 +53,7 @@ func TestCommitsKeepTheirOrderWhenUploadsFinishOutOfOrder(t *testing.T) {
 		second := f.start(Append{Prepare: records("second")}, nil)
 		testenv.Receive(t, "the second upload", stored)
 		// A commit that needs no upload is not held up, and gives the second its chance to jump ahead.
-		f.create(Ref{DefaultNamespace, "other"}, Creation{})
+		f.create(Ref{Namespace: DefaultNamespace, Name: "other"}, Creation{})
 		require.Empty(t, f.all())
 		close(gate)
 		requireAckedInOrder(t, first, second)

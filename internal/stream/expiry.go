@@ -59,8 +59,9 @@ func (l *Log) touch(ref Ref, seen *Stream) error {
 	if seen.touched(nowMillis()) == seen {
 		return nil
 	}
+	ref.Only = seen.Number
 	return l.updateUsable(ref, func(tx *state.Tx, s *Stream, now int64) error {
-		if changed := s.touched(now); s.Number == seen.Number && changed != s {
+		if changed := s.touched(now); changed != s {
 			return putStream(tx, ref.Name, changed)
 		}
 		return nil
@@ -73,7 +74,7 @@ func (l *Log) updateUsable(ref Ref, rule func(tx *state.Tx, s *Stream, now int64
 	err := l.state.Update(ref.Namespace, func(tx *state.Tx) error {
 		now := nowMillis()
 		s, err := getUnexpired(tx, ref.Name, now)
-		if absent = s.usable(ref.Name, now); err != nil || absent != nil {
+		if absent = s.usable(ref, now); err != nil || absent != nil {
 			return err
 		}
 		return rule(tx, s, now)

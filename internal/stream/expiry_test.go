@@ -71,7 +71,7 @@ func TestFollowerIsToldOfAnExpiry(t *testing.T) {
 
 func TestExpiredSourceIsKeptForItsFork(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, s storage) {
-		f, fork := s.frontend(), Ref{DefaultNamespace, "fork"}
+		f, fork := s.frontend(), Ref{Namespace: DefaultNamespace, Name: "fork"}
 		f.create(orders, withTTL())
 		f.add("inherited")
 		f.create(fork, Creation{Fork: &Fork{Source: orders.Name}})

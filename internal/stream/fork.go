@@ -69,7 +69,7 @@ type forkSource struct {
 
 // openSource also fills in what the fork's config inherits.
 func (l *Log) openSource(ctx context.Context, namespace string, f *Fork, c *Config) (*forkSource, error) {
-	v, err := l.Stat(ctx, Ref{namespace, f.Source})
+	v, err := l.Stat(ctx, Ref{Namespace: namespace, Name: f.Source})
 	if fault.Is(err, fault.Gone) {
 		return nil, fault.New(fault.Conflict, "stream %q was deleted, so it cannot be forked", f.Source)
 	} else if err != nil {
@@ -83,6 +83,7 @@ func (l *Log) openSource(ctx context.Context, namespace string, f *Fork, c *Conf
 	if c.TTL == nil && c.ExpiresAt == nil {
 		c.TTL, c.ExpiresAt = v.TTL, v.ExpiresAt
 	}
+	c.Partitions = max(c.Partitions, v.Partitions) // the inherited events are spread over them
 	source := &forkSource{number: v.Number, origin: Origin{Source: f.Source, At: v.Next, Extra: f.Extra, Depth: 1}}
 	if f.At != nil {
 		source.origin.At = *f.At
@@ -145,7 +146,7 @@ func (f *forkSource) attach(tx *state.Tx, s *Stream, now int64) error {
 	if err != nil {
 		return err
 	}
-	if source.usable(f.origin.Source, now) != nil || source.Number != f.number {
+	if source.usable(Ref{Only: f.number}, now) != nil {
 		return errChanged
 	}
 	held, origin := *source, f.origin

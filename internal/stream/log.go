@@ -21,6 +21,8 @@ type Options struct {
 	UploadSlots int
 	// FlushInterval is the least time between the starts of two uploads of a namespace.
 	FlushInterval time.Duration
+	// Enforce checks records against the schemas of a stream that is SchemaEnforced.
+	Enforce func(ctx context.Context, ref Ref, s *Stream, records []segment.Record) error
 }
 
 // Log is one frontend's access to all streams.
@@ -30,6 +32,7 @@ type Log struct {
 	frames  *cache.Cache[frameKey, Frame]
 	tails   *cache.Tails[tailState]
 	batcher *batcher
+	enforce func(context.Context, Ref, *Stream, []segment.Record) error
 	stop    context.CancelFunc
 }
 
@@ -37,11 +40,12 @@ type Log struct {
 func NewLog(st *state.Store, store segment.Store, o Options) *Log {
 	ctx, stop := context.WithCancel(context.Background())
 	l := &Log{
-		state:  st,
-		blocks: cache.NewBlocks(store, o.BlockCacheSize, st.Timeout()),
-		frames: cache.New[frameKey, Frame](o.FrameCacheSize),
-		tails:  cache.NewTails[tailState](),
-		stop:   stop,
+		state:   st,
+		blocks:  cache.NewBlocks(store, o.BlockCacheSize, st.Timeout()),
+		frames:  cache.New[frameKey, Frame](o.FrameCacheSize),
+		tails:   cache.NewTails[tailState](),
+		enforce: o.Enforce,
+		stop:    stop,
 	}
 	l.batcher = &batcher{state: st, store: store, blocks: l.blocks, options: o, lanes: map[string]*lane{}}
 	go l.tails.Run(ctx, st.Notices(), st.Latest)

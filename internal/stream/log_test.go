@@ -21,7 +21,7 @@ import (
 
 const uploadSlots = 4
 
-var orders = Ref{DefaultNamespace, "orders"}
+var orders = Ref{Namespace: DefaultNamespace, Name: "orders"}
 
 // storage is what the frontends of one test share.
 type storage struct {

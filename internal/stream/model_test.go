@@ -41,7 +41,7 @@ func (m *model) frontend(t *rapid.T) frontend {
 func (m *model) pick(t *rapid.T) (Ref, *modelStream) {
 	present := slices.DeleteFunc(slices.Clone(modelNames), func(name string) bool { return m.streams[name] == nil })
 	name := rapid.SampledFrom(slices.Concat(present, present, modelNames)).Draw(t, "name")
-	return Ref{m.namespace, name}, m.streams[name]
+	return Ref{Namespace: m.namespace, Name: name}, m.streams[name]
 }
 
 func (m *model) bodies(t *rapid.T, least int) []string {
@@ -83,7 +83,7 @@ func (m *model) settle(t *rapid.T, name string, s *modelStream, created Created,
 func (m *model) create(t *rapid.T) {
 	name := rapid.SampledFrom(modelNames).Draw(t, "name")
 	s := &modelStream{contentType: rapid.SampledFrom([]string{JSON, Binary}).Draw(t, "type"), bodies: m.bodies(t, 0)}
-	created, err := m.frontend(t).Create(m.ctx, Ref{m.namespace, name}, Creation{Config: Config{ContentType: s.contentType}, Prepare: records(s.bodies...)})
+	created, err := m.frontend(t).Create(m.ctx, Ref{Namespace: m.namespace, Name: name}, Creation{Config: Config{ContentType: s.contentType}, Prepare: records(s.bodies...)})
 	m.settle(t, name, s, created, err)
 }
 
@@ -95,7 +95,7 @@ func (m *model) fork(t *rapid.T) {
 		at = len(source.bodies) - rapid.IntRange(-1, len(source.bodies)).Draw(t, "back")
 	}
 	fork := &Fork{Source: from.Name, At: new(uint64(at)), Extra: uint64(extra)}
-	created, err := m.frontend(t).Create(m.ctx, Ref{m.namespace, name}, Creation{Fork: fork, Prepare: records(own...)})
+	created, err := m.frontend(t).Create(m.ctx, Ref{Namespace: m.namespace, Name: name}, Creation{Fork: fork, Prepare: records(own...)})
 	var inherited []string
 	switch {
 	case source == nil:
@@ -193,7 +193,7 @@ func (m *model) read(t *rapid.T) {
 func (m *model) compare(t *rapid.T) {
 	for _, name := range modelNames {
 		s := m.streams[name]
-		if v, err := m.frontend(t).Open(m.ctx, Ref{m.namespace, name}, 0); !absent(t, s, err) {
+		if v, err := m.frontend(t).Open(m.ctx, Ref{Namespace: m.namespace, Name: name}, 0); !absent(t, s, err) {
 			require.NoError(t, err)
 			require.Equal(t, s.closed, v.Closed)
 			require.EqualValues(t, len(s.bodies), v.Next)

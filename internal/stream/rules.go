@@ -32,19 +32,22 @@ func (e *SeqGap) Error() string { return fmt.Sprintf("expected %d, got %d", e.Ex
 // decide is the rule of an append.
 func (p *prepared) decide(tx *state.Tx) error {
 	now := nowMillis()
-	s, err := getStream(tx, p.name)
+	s, err := getStream(tx, p.ref.Name)
 	if err != nil {
 		return err
 	}
-	if s.usable(p.name, now) != nil || s.Number != p.basis.Number || s.Revision != p.basis.Revision || p.basis.Closed && !s.Closed {
+	if s.usable(p.ref, now) != nil || s.Revision != p.basis.Revision || p.basis.Closed && !s.Closed {
 		return errChanged
 	}
 	p.ack = Ack{Stream: s}
-	if err := p.admit(tx, s); err != nil || p.ack.Duplicate {
+	if err := p.admit(tx, s, now); err != nil || p.ack.Duplicate {
 		tx.Probe(s.Number)
 		return err
 	}
 	tx.Do(index.Append(s.Number, p.write.run))
+	if p.Idempotency != nil {
+		tx.Do(p.Idempotency.receipt(s.Number, p.write.run))
+	}
 	changed := s.touched(now)
 	if p.Close {
 		closed := *changed
@@ -54,11 +57,20 @@ func (p *prepared) decide(tx *state.Tx) error {
 	if p.ack.Stream = changed; changed == s {
 		return nil
 	}
-	return putStream(tx, p.name, changed)
+	return putStream(tx, p.ref.Name, changed)
 }
 
 // admit checks the append's conditions, and writes the state that goes with them.
-func (p *prepared) admit(tx *state.Tx, s *Stream) error {
+func (p *prepared) admit(tx *state.Tx, s *Stream, now int64) (err error) {
+	if p.Idempotency != nil {
+		p.ack.Original, err = p.Idempotency.find(tx, s.Number, now)
+		if p.ack.Duplicate = p.ack.Original != nil; err != nil || p.ack.Duplicate {
+			return err
+		}
+	}
+	if p.unfit != nil {
+		return p.unfit
+	}
 	if s.Closed {
 		return p.admitClosed(s)
 	}
@@ -91,7 +103,7 @@ func (p *prepared) admitClosed(s *Stream) error {
 	case p.Producer != nil && samePointee(p.Producer, s.ClosedBy):
 		p.ack.Producer = *p.Producer
 	case p.Producer != nil || p.Prepare != nil:
-		return fault.Wrap(fault.Conflict, ErrClosed, "stream %q is closed", p.name)
+		return fault.Wrap(fault.Conflict, ErrClosed, "stream %q is closed", p.ref.Name)
 	}
 	p.ack.Duplicate = true
 	return nil

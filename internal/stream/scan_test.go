@@ -111,7 +111,7 @@ func TestScanOverSeveralPagesOfExtents(t *testing.T) {
 
 func TestScanAcrossForkBoundaries(t *testing.T) {
 	onBothStorages(t, func(t *testing.T, s storage) {
-		f, child, grandchild := s.frontend(), Ref{DefaultNamespace, "child"}, Ref{DefaultNamespace, "grandchild"}
+		f, child, grandchild := s.frontend(), Ref{Namespace: DefaultNamespace, Name: "child"}, Ref{Namespace: DefaultNamespace, Name: "grandchild"}
 		f.create(orders, Creation{Prepare: records("a0", "a1", "a2", "a3")})
 		f.create(child, Creation{Fork: &Fork{Source: orders.Name, At: new(uint64(2))}, Prepare: records("b2", "b3", "b4")})
 		f.create(grandchild, Creation{Fork: &Fork{Source: child.Name, At: new(uint64(4)), Extra: 1}, Prepare: records("c5")})
@@ -140,7 +140,7 @@ func TestScanOfATrimmedLog(t *testing.T) {
 			}
 		}
 
-		fork := Ref{DefaultNamespace, "fork"}
+		fork := Ref{Namespace: DefaultNamespace, Name: "fork"}
 		_, err = f.Create(t.Context(), fork, Creation{Fork: &Fork{Source: orders.Name, At: new(uint64(2))}})
 		requireKind(t, fault.Invalid, err)
 		f.create(fork, Creation{Fork: &Fork{Source: orders.Name}})

@@ -22,7 +22,11 @@ const (
 )
 
 // Ref names a stream.
-type Ref struct{ Namespace, Name string }
+type Ref struct {
+	Namespace, Name string
+	// Only, if set, is the number that the stream must have: a successor under its name will not do.
+	Only uint64
+}
 
 func (r Ref) key() string { return state.StreamKey(r.Name) }
 
@@ -49,6 +53,12 @@ type Config struct {
 	TTL *int64 `json:"ttl,omitempty"`
 	// ExpiresAt is in Unix milliseconds. At most one of it and TTL is set.
 	ExpiresAt *int64 `json:"expires,omitempty"`
+	// Partitions share out the reading of events. Zero counts as one.
+	Partitions int `json:"partitions,omitempty"`
+	// RetentionAge is how many seconds records are kept. Zero is for ever.
+	RetentionAge int64 `json:"keepAge,omitempty"`
+	// SchemaEnforced admits only records that match the schema of their type.
+	SchemaEnforced bool `json:"schemas,omitempty"`
 }
 
 // Stream is what the index holds under a name. Values are shared: copy one to change it.
@@ -57,8 +67,10 @@ type Stream struct {
 	Number  uint64 `json:"n"`
 	Created int64  `json:"created"`
 	Config
-	// Revision counts the changes of Config that affect how records are prepared.
+	// Revision counts the changes of Config and schemas, on which the preparing of records depends.
 	Revision uint64 `json:"rev,omitempty"`
+	// Outgrown lists the partition counts that the stream had before, in order.
+	Outgrown []int `json:"outgrown,omitempty"`
 	// IdleUntil is when a stream with a TTL expires unless it is used, in Unix milliseconds.
 	IdleUntil int64 `json:"idle,omitempty"`
 
@@ -74,6 +86,9 @@ type Stream struct {
 // IsJSON reports whether every record is one JSON value.
 func (c *Config) IsJSON() bool { return SameType(c.ContentType, JSON) }
 
+// PartitionCount is at least one.
+func (c *Config) PartitionCount() int { return max(c.Partitions, 1) }
+
 // MediaType is a content type without its parameters, in lower case.
 func MediaType(contentType string) string {
 	mediaType, _, _ := strings.Cut(contentType, ";")
@@ -84,12 +99,12 @@ func MediaType(contentType string) string {
 func SameType(a, b string) bool { return a == b || MediaType(a) == MediaType(b) }
 
 // usable says why s, which may be nil, cannot be read or written at a time.
-func (s *Stream) usable(name string, now int64) error {
+func (s *Stream) usable(ref Ref, now int64) error {
 	switch {
-	case s == nil, s.expired(now) && s.Forks == 0:
-		return notFound(name)
+	case s == nil, s.expired(now) && s.Forks == 0, ref.Only != 0 && s.Number != ref.Only:
+		return notFound(ref.Name)
 	case s.Deleted, s.expired(now):
-		return fault.New(fault.Gone, "stream %q was deleted, and is kept only for its forks", name)
+		return fault.New(fault.Gone, "stream %q was deleted, and is kept only for its forks", ref.Name)
 	}
 	return nil
 }

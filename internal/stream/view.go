@@ -71,10 +71,11 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64) (*View, error) {
 			}
 			continue
 		}
-		if err := s.usable(ref.Name, now); err != nil {
+		if err := s.usable(ref, now); err != nil {
 			return nil, err
 		}
 		if guess != nil && guess.Number == s.Number {
+			ref.Only = s.Number
 			v := &View{Ref: ref, Stream: s, Log: snapshot.Logs[0], commit: snapshot.Commit, log: l}
 			if len(snapshot.Extents) > 0 {
 				v.extents = snapshot.Extents[0]
@@ -87,11 +88,7 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64) (*View, error) {
 
 // refresh returns the same stream as it is now. A successor under its name is another stream.
 func (v *View) refresh(ctx context.Context, from uint64) (*View, error) {
-	now, err := v.log.view(ctx, v.Ref, from)
-	if err == nil && now.Number != v.Number {
-		return nil, fault.New(fault.NotFound, "stream %q was deleted", v.Name)
-	}
-	return now, err
+	return v.log.view(ctx, v.Ref, from)
 }
 
 // Record returns one record.

@@ -1,0 +1,79 @@
+// Package seal makes tokens that any frontend can check and no client can forge or alter.
+package seal
+
+import (
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"errors"
+	"slices"
+
+	"github.com/millrace-streams/millrace/internal/state"
+)
+
+// ErrForged is a token that this deployment did not make for that purpose.
+var ErrForged = errors.New("not a token of this server")
+
+const (
+	version = 1
+	tagSize = 16
+)
+
+var encoding = base64.RawURLEncoding.Strict()
+
+// Sealer signs with one random secret that the deployment keeps in its index.
+// Tokens are not encrypted.
+type Sealer struct{ state *state.Store }
+
+// New returns a Sealer. The secret is made when it is first needed.
+func New(st *state.Store) *Sealer { return &Sealer{st} }
+
+// Seal returns a token that is safe in a URL.
+func (s *Sealer) Seal(purpose string, payload []byte) (string, error) {
+	secret, err := s.secret()
+	if err != nil {
+		return "", err
+	}
+	body := append([]byte{version}, payload...)
+	return encoding.EncodeToString(append(body, tag(secret, purpose, body)...)), nil
+}
+
+// Open returns the payload of a token that was sealed for the same purpose.
+func (s *Sealer) Open(purpose, token string) ([]byte, error) {
+	raw, err := encoding.DecodeString(token)
+	if err != nil || len(raw) <= tagSize || raw[0] != version {
+		return nil, ErrForged
+	}
+	secret, err := s.secret()
+	if err != nil {
+		return nil, err
+	}
+	body := raw[:len(raw)-tagSize]
+	if !hmac.Equal(raw[len(body):], tag(secret, purpose, body)) {
+		return nil, ErrForged
+	}
+	return body[1:], nil
+}
+
+func tag(secret []byte, purpose string, body []byte) []byte {
+	mac := hmac.New(sha256.New, secret)
+	mac.Write(slices.Concat([]byte(purpose), []byte{0}, body))
+	return mac.Sum(nil)[:tagSize]
+}
+
+// secret never changes once it is stored, so the last one seen is as good as a fresh read.
+func (s *Sealer) secret() (secret []byte, err error) {
+	if known := s.state.Known(state.SystemNamespace, state.SealKey); known != nil {
+		return known.Bytes(), nil
+	}
+	fresh := []byte(rand.Text() + rand.Text())
+	err = s.state.Update(state.SystemNamespace, func(tx *state.Tx) error {
+		if secret = tx.Get(state.SealKey).Bytes(); secret == nil {
+			secret = fresh
+			tx.Put(state.SealKey, fresh)
+		}
+		return nil
+	})
+	return secret, err
+}
