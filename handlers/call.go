@@ -5,25 +5,32 @@ import (
 	"crypto/rand"
 	"net/http"
 	"net/url"
-	"strings"
 
 	"github.com/gorilla/mux"
 
+	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/stream"
 	"github.com/millrace-streams/millrace/ratelimit"
 )
 
 // Call is one request and its response.
 type Call struct {
 	*Frontend
-	W         http.ResponseWriter
-	R         *http.Request
+	W http.ResponseWriter
+	R *http.Request
+	// Key is nil on a public route.
+	Key       *auth.Key
 	Namespace string
+	// Ref is the route's Target.
+	Ref stream.Ref
 
-	id       string
-	hold     *ratelimit.Hold
-	answered bool
-	cleanups []func()
+	id        string
+	hold      *ratelimit.Hold
+	tab       ratelimit.Tab
+	showsRate bool
+	answered  bool
+	cleanups  []func()
 }
 
 // Context ends when the client goes.
@@ -68,28 +75,6 @@ func (c *Call) BaseURL() string {
 
 // Reserve takes memory from the frontend's budget until the call ends, or next sends a live frame.
 func (c *Call) Reserve(bytes int) error { return overloaded(c.hold.Grow(c.Context(), bytes)) }
-
-func (c *Call) admit(route *Route) (err error) {
-	if route.Public {
-		return nil
-	}
-	if c.hold, err = c.Budget.Admit(ratelimit.Normal); err != nil {
-		return overloaded(err)
-	}
-	secret, err := bearer(c.R.Header.Get("Authorization"))
-	if err != nil {
-		return err
-	}
-	return c.Gate.Check(secret)
-}
-
-func bearer(header string) (string, error) {
-	scheme, secret, _ := strings.Cut(header, " ")
-	if secret = strings.TrimSpace(secret); header != "" && (secret == "" || !strings.EqualFold(scheme, "Bearer")) {
-		return "", fault.New(fault.Unauthenticated, "the Authorization header must have the form Bearer <key>")
-	}
-	return secret, nil
-}
 
 func (c *Call) finish() {
 	for _, cleanup := range c.cleanups {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"strconv"
 
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/ratelimit"
@@ -66,6 +67,9 @@ func (c *Call) fail(err error, answer func(*Call, *fault.Error)) {
 	h.Set("X-Request-Id", c.ID())
 	if e.Kind == fault.Unavailable {
 		h.Set("Retry-After", "1")
+	}
+	if e.Kind == fault.RateLimited {
+		h.Set("Retry-After", strconv.Itoa(c.tab.RetryAfter()))
 	}
 	if e.Kind == fault.Unauthenticated {
 		h.Set("WWW-Authenticate", "Bearer")

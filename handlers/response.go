@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
+
+	"github.com/millrace-streams/millrace/internal/fault"
 )
 
 // errClientGone is a connection that failed, which is nobody's fault here.
@@ -23,6 +25,7 @@ func (c *Call) Send(status int, contentType string, body []byte) {
 // SendStatus answers with the headers set so far. A live response goes on with SendFrame.
 func (c *Call) SendStatus(status int) {
 	c.answered = true
+	c.setRateHeaders()
 	c.W.WriteHeader(status)
 }
 
@@ -58,15 +61,25 @@ func (c *Call) write(flush bool, parts ...[]byte) error {
 }
 
 // Live returns the context for a read that waits. It also ends when the server begins to stop,
-// so that the client moves on to another frontend.
+// so that the client moves on to another frontend, and when the key is no longer valid: see Lapsed.
 func (c *Call) Live() context.Context {
-	ctx, cancel := context.WithCancel(c.Context())
-	stop := context.AfterFunc(c.Running, cancel)
+	ctx, cancel := context.WithCancelCause(c.Context())
+	stop := context.AfterFunc(c.Running, func() { cancel(nil) })
+	unwatch := c.Gate.Watch(c.Key, cancel)
 	c.cleanups = append(c.cleanups, func() {
+		unwatch()
 		stop()
-		cancel()
+		cancel(nil)
 	})
 	return ctx
+}
+
+// Lapsed returns the fault that ended a Live context, if its key was the reason.
+func Lapsed(live context.Context) error {
+	if e, ok := errors.AsType[*fault.Error](context.Cause(live)); ok {
+		return e
+	}
+	return nil
 }
 
 // Buffer is a response in the making, whose memory is reserved before it is used.

@@ -22,7 +22,7 @@ func TestResponseHeldUpByAnUnsentBodyGivesItsMemoryBack(t *testing.T) {
 	go budget.Run(t.Context())
 	frontend := &Frontend{Gate: auth.NewGate("", true), Budget: budget, Logger: slog.New(slog.DiscardHandler)}
 	server := httptest.NewServer(NewRouter(frontend, API{Fail: FailPlainly, Routes: []Route{{
-		Method: http.MethodGet, Path: "/", Serve: func(c *Call) error {
+		Method: http.MethodGet, Path: "/", Need: auth.Read, Serve: func(c *Call) error {
 			reserved <- c.Reserve(size)
 			c.Send(http.StatusOK, "text/plain", make([]byte, size))
 			return nil

@@ -6,6 +6,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"net/netip"
 	"strings"
 	"time"
 
@@ -24,6 +25,13 @@ type Route struct {
 	Path string
 	// Public routes need no credentials and are never refused for load.
 	Public bool
+	// Need is the operations of which a key must have one. Every route that is not Public has some.
+	Need auth.Op
+	// Target names the stream on which they are needed, and is left in Call.Ref. It runs once the key
+	// and namespace are known. A route without one calls Call.Allow for each stream that it touches.
+	Target func(*Call) (stream.Ref, error)
+	// Meter is the limit that a request counts against. A route without a Target calls Call.MeterStream.
+	Meter ratelimit.Meter
 	// Serve answers the call, or returns an error for its API to answer.
 	Serve func(*Call) error
 }
@@ -33,48 +41,67 @@ type API struct {
 	Routes []Route
 	// Fail answers with an error. Headers that all APIs share are set already.
 	Fail func(*Call, *fault.Error)
+	// ShowsRate puts the X-RateLimit headers on every response, and not only where a limit applies.
+	ShowsRate bool
 }
 
 // Frontend is what every call of one server has in common.
 type Frontend struct {
 	Gate        *auth.Gate
 	Budget      *ratelimit.Budget
+	Counters    ratelimit.Counters
 	Logger      *slog.Logger
 	MaxBodySize int
+	// TrustedProxies are those whose X-Forwarded-For is believed.
+	TrustedProxies []netip.Prefix
 	// LongPollTimeout and SSEMaxAge bound live reads.
 	LongPollTimeout, SSEMaxAge time.Duration
 	// Running ends when the server begins to stop.
 	Running context.Context
 }
 
-// NewRouter serves the APIs. Paths are tried in order, so the busiest API should come first.
-func NewRouter(f *Frontend, apis ...API) http.Handler {
+// Router serves APIs.
+type Router struct {
+	http.Handler
+	// Routes is all that it serves.
+	Routes []Route
+}
+
+// NewRouter tries paths in order, so the busiest API should come first.
+// It panics on a route that does not say who may use it.
+func NewRouter(f *Frontend, apis ...API) *Router {
+	var routes []Route
 	// Cleaning would redirect a name such as a/../b to another stream.
 	router := mux.NewRouter().SkipClean(true).UseEncodedPath()
 	for _, api := range apis {
 		paths := map[string]*endpoint{}
 		for _, route := range api.Routes {
+			if route.Public == (route.Need != 0) || route.Target != nil && route.Need&auth.StreamOps == 0 {
+				panic(route.Method + " " + route.Path + " must be either Public or have a Need that fits its Target")
+			}
+			routes = append(routes, route)
 			if paths[route.Path] == nil {
-				paths[route.Path] = &endpoint{frontend: f, fail: api.Fail}
+				paths[route.Path] = &endpoint{frontend: f, fail: api.Fail, showsRate: api.ShowsRate}
 				router.Handle(route.Path, paths[route.Path])
 			}
 			paths[route.Path].routes = append(paths[route.Path].routes, route)
 		}
 	}
 	router.NotFoundHandler = &endpoint{frontend: f, fail: FailPlainly}
-	return router
+	return &Router{router, routes}
 }
 
 // endpoint is the routes of one path.
 type endpoint struct {
-	frontend *Frontend
-	routes   []Route
-	fail     func(*Call, *fault.Error)
+	frontend  *Frontend
+	routes    []Route
+	fail      func(*Call, *fault.Error)
+	showsRate bool
 }
 
 func (e *endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	setCommonHeaders(w.Header(), r)
-	c := &Call{Frontend: e.frontend, W: w, R: r, Namespace: stream.DefaultNamespace}
+	c := &Call{Frontend: e.frontend, W: w, R: r, Namespace: stream.DefaultNamespace, showsRate: e.showsRate}
 	defer c.finish()
 	if err := e.serve(c); err != nil {
 		c.fail(err, e.fail)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/stream"
 )
@@ -37,11 +38,11 @@ type server struct{ log *stream.Log }
 func API(log *stream.Log) handlers.API {
 	s, path := &server{log}, basePath+"{name:.*}"
 	return handlers.API{Fail: fail, Routes: []handlers.Route{
-		{Method: http.MethodPost, Path: path, Serve: s.append},
-		{Method: http.MethodGet, Path: path, Serve: s.read},
-		{Method: http.MethodPut, Path: path, Serve: s.create},
-		{Method: http.MethodHead, Path: path, Serve: s.head},
-		{Method: http.MethodDelete, Path: path, Serve: s.delete},
+		{Method: http.MethodPost, Path: path, Need: auth.Append, Target: target, Meter: handlers.MeterPublish, Serve: s.append},
+		{Method: http.MethodGet, Path: path, Need: auth.Read, Target: target, Meter: handlers.MeterConsume, Serve: s.read},
+		{Method: http.MethodPut, Path: path, Need: auth.CreateStream | auth.CreateToAppend, Target: target, Meter: handlers.MeterPublish, Serve: s.create},
+		{Method: http.MethodHead, Path: path, Need: auth.CheckTail | auth.GetStreamConfig, Target: target, Meter: handlers.MeterConsume, Serve: s.head},
+		{Method: http.MethodDelete, Path: path, Need: auth.DeleteStream, Target: target, Serve: s.delete},
 	}}
 }
 
@@ -57,7 +58,9 @@ func fail(c *handlers.Call, e *fault.Error) {
 	handlers.FailPlainly(c, e)
 }
 
-func ref(c *handlers.Call) stream.Ref { return stream.Ref{Namespace: c.Namespace, Name: c.Var("name")} }
+func target(c *handlers.Call) (stream.Ref, error) {
+	return stream.Ref{Namespace: c.Namespace, Name: c.Var("name")}, nil
+}
 
 func setUint(h http.Header, name string, v uint64) { h[name] = []string{strconv.FormatUint(v, 10)} }
 
@@ -70,7 +73,7 @@ func setPosition(h http.Header, next uint64, closed bool) {
 }
 
 func (s *server) head(c *handlers.Call) error {
-	v, err := s.log.Stat(c.Context(), ref(c))
+	v, err := s.log.Stat(c.Context(), c.Ref)
 	if err != nil {
 		return err
 	}
@@ -88,7 +91,7 @@ func (s *server) head(c *handlers.Call) error {
 }
 
 func (s *server) delete(c *handlers.Call) error {
-	if err := s.log.Delete(ref(c)); err != nil {
+	if err := s.log.Delete(c.Ref); err != nil {
 		return err
 	}
 	c.SendStatus(http.StatusNoContent)

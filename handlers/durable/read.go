@@ -31,7 +31,7 @@ func (s *server) read(c *handlers.Call) error {
 	if err != nil {
 		return err
 	}
-	if r.view, err = s.log.Open(c.Context(), ref(c), r.seq); err != nil {
+	if r.view, err = s.log.Open(c.Context(), c.Ref, r.seq); err != nil {
 		return err
 	}
 	switch {

@@ -50,12 +50,12 @@ func (s *server) create(c *handlers.Call) error {
 	if len(body) > 0 {
 		creation.Prepare = func(config *stream.Config) ([]segment.Record, error) { return split(c, config, body) }
 	}
-	created, err := s.log.Create(c.Context(), ref(c), creation)
+	created, err := s.log.Create(c.Context(), c.Ref, creation)
 	if err != nil {
 		return err
 	}
 	if !created.New && !created.Same {
-		return fault.New(fault.Conflict, "stream %q exists with another content type, expiry, fork source or closed state", ref(c).Name)
+		return fault.New(fault.Conflict, "stream %q exists with another content type, expiry, fork source or closed state", c.Ref.Name)
 	}
 	h, status := c.W.Header(), http.StatusOK
 	if created.New {
@@ -72,7 +72,7 @@ func (s *server) append(c *handlers.Call) error {
 	if err != nil {
 		return err
 	}
-	ack, err := s.log.Append(c.Context(), ref(c), a)
+	ack, err := s.log.Append(c.Context(), c.Ref, a)
 	h := c.W.Header()
 	if err == nil || errors.Is(err, stream.ErrClosed) {
 		setPosition(h, ack.End, ack.Stream.Closed)

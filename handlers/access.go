@@ -1,0 +1,107 @@
+package handlers
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/ratelimit"
+)
+
+// These are in net/http's canonical form, so they can index a header map.
+const (
+	headerNamespace = "S2-Basin"
+	headerPriority  = "X-Request-Priority"
+)
+
+// KeyParameter may carry the key of a read, since a browser's EventSource cannot set headers.
+const KeyParameter = "access_token"
+
+// Allow refuses unless the call's key has one of the operations on a stream of the call's namespace.
+func (c *Call) Allow(op auth.Op, streamName string) error {
+	return c.Key.AllowOn(op, c.Namespace, streamName)
+}
+
+// admit applies a route's rule, the cheapest refusals first.
+func (c *Call) admit(route *Route) (err error) {
+	if route.Public {
+		return nil
+	}
+	priority, badPriority := parsePriority(c.R.Header.Get(headerPriority))
+	if c.hold, err = c.Budget.Admit(priority); err != nil {
+		return overloaded(err)
+	}
+	if err := c.authenticate(route); err != nil {
+		return err
+	}
+	if err = c.authorise(route); err == nil {
+		err = badPriority
+	}
+	switch {
+	case route.Meter == 0:
+		return err
+	case err != nil || route.Target == nil:
+		c.openTab(route.Meter, c.Ref.Name) // so that the headers tell the key's limit
+		return err
+	}
+	return c.MeterStream(route.Meter, c.Ref.Name)
+}
+
+func parsePriority(header string) (ratelimit.Priority, error) {
+	switch strings.ToLower(header) {
+	case "", "normal":
+		return ratelimit.Normal, nil
+	case "low":
+		return ratelimit.Low, nil
+	case "high":
+		return ratelimit.High, nil
+	}
+	return ratelimit.Normal, fault.New(fault.Invalid, "the header %s must be low, normal or high", headerPriority)
+}
+
+func (c *Call) authenticate(route *Route) error {
+	secret, err := bearer(c.R.Header.Get("Authorization"))
+	if err != nil {
+		return err
+	}
+	if secret == "" && c.R.URL.RawQuery != "" && route.Method == http.MethodGet && route.Need&auth.Read != 0 {
+		secret = c.R.URL.Query().Get(KeyParameter)
+	}
+	if c.Key, err = c.Gate.Check(c.Context(), secret); err == nil {
+		c.Namespace = c.Key.Namespace
+	}
+	return err
+}
+
+func bearer(header string) (string, error) {
+	scheme, secret, _ := strings.Cut(header, " ")
+	if secret = strings.TrimSpace(secret); header != "" && (secret == "" || !strings.EqualFold(scheme, "Bearer")) {
+		return "", fault.New(fault.Unauthenticated, "the Authorization header must have the form Bearer <key>")
+	}
+	return secret, nil
+}
+
+func (c *Call) authorise(route *Route) (err error) {
+	if len(c.Key.Networks) > 0 {
+		if err := c.Key.AllowFrom(clientAddress(c.R, c.TrustedProxies)); err != nil {
+			return err
+		}
+	}
+	if route.Need&auth.StreamOps == 0 {
+		return c.Key.Allow(route.Need)
+	}
+	if chosen := c.R.Header[headerNamespace]; len(chosen) > 0 {
+		if err := auth.CheckNamespace(strings.Join(chosen, ",")); err != nil {
+			return fault.New(fault.Invalid, "the header %s: %v", headerNamespace, err)
+		}
+		c.Namespace = chosen[0]
+	}
+	if err := c.Key.AllowIn(route.Need, c.Namespace); err != nil || route.Target == nil {
+		return err
+	}
+	if c.Ref, err = route.Target(c); err != nil {
+		return err
+	}
+	return c.Key.AllowOn(route.Need, c.Ref.Namespace, c.Ref.Name)
+}
