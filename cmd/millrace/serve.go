@@ -11,7 +11,10 @@ import (
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/handlers/durable"
+	"github.com/millrace-streams/millrace/handlers/events"
+	"github.com/millrace-streams/millrace/handlers/intake"
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/seal"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
 	"github.com/millrace-streams/millrace/ratelimit"
@@ -74,6 +77,8 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 	go frontend.Budget.Run(background)
 	return handlers.NewRouter(frontend,
 		durable.API(log),
+		events.API(events.Services{Log: log, Sealer: seal.New(states)}),
+		intake.API(log),
 		handlers.Health(handlers.Dependency{Name: "index", Ping: st.index.Ping}, handlers.Dependency{Name: "object store", Ping: st.store.Ping}),
 	)
 }

@@ -1,0 +1,45 @@
+// Package events serves the Event Streams API, and the management of streams that it presupposes.
+package events
+
+import (
+	"net/http"
+
+	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/seal"
+	"github.com/millrace-streams/millrace/internal/stream"
+)
+
+const (
+	streamsPath = "/v2/streams"
+	streamPath  = streamsPath + "/{stream_id}"
+)
+
+// Services are what the API is served from.
+type Services struct {
+	Log    *stream.Log
+	Sealer *seal.Sealer
+}
+
+type server struct {
+	Services
+	turns turns
+}
+
+// API returns the routes.
+func API(services Services) handlers.API {
+	s := &server{Services: services}
+	return handlers.API{Fail: handlers.FailStructured, ShowsRate: true, Routes: []handlers.Route{
+		{Method: http.MethodPost, Path: streamPath + "/events", Need: auth.Append, Target: s.target, Meter: handlers.MeterPublish, Serve: s.publish},
+		{Method: http.MethodGet, Path: streamPath + "/events", Need: auth.Read, Target: s.target, Meter: handlers.MeterConsume, Serve: s.consume},
+		{Method: http.MethodPost, Path: streamsPath, Need: auth.ReconfigureStream, Serve: s.createStream},
+		{Method: http.MethodGet, Path: streamsPath, Need: auth.ListStreams, Serve: s.listStreams},
+		{Method: http.MethodGet, Path: streamPath, Need: auth.GetStreamConfig, Target: s.target, Serve: s.getStream},
+		{Method: http.MethodPatch, Path: streamPath, Need: auth.ReconfigureStream, Target: s.target, Serve: s.patchStream},
+		{Method: http.MethodDelete, Path: streamPath, Need: auth.DeleteStream, Target: s.target, Serve: s.deleteStream},
+	}}
+}
+
+func (s *server) target(c *handlers.Call) (stream.Ref, error) {
+	return s.Log.Resolve(c.Context(), c.Namespace, c.Var("stream_id"))
+}

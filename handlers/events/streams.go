@@ -1,0 +1,200 @@
+package events
+
+import (
+	"encoding/base64"
+	"fmt"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/event"
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/isotime"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/internal/stream"
+)
+
+const defaultPartitions = 8
+
+// settings are what may be set when a stream is created, and changed later.
+type settings struct {
+	Partitions *int `json:"partitions"`
+	// Retention is raw because null, which keeps for ever, differs from leaving it as it is.
+	Retention         jsontext.Value `json:"retention_seconds"`
+	SchemaEnforcement *bool          `json:"schema_enforcement"`
+}
+
+// apply notes what is wrong, and changes c by the rest.
+func (s *settings) apply(c *stream.Config, p *handlers.Problems) {
+	if s.Partitions != nil {
+		if *s.Partitions < 1 || *s.Partitions > event.MaxPartitions {
+			p.Add("partitions", fmt.Sprintf("must be from 1 to %d", event.MaxPartitions), "Use at least as many as a consumer group will have members.")
+		}
+		c.Partitions = *s.Partitions
+	}
+	if s.Retention != nil {
+		var age *int64
+		if err := json.Unmarshal(s.Retention, &age); err != nil || age != nil && (*age < 1 || *age > stream.MaxTTL) {
+			p.Add("retention_seconds", fmt.Sprintf("must be a whole number from 1 to %d, or null", stream.MaxTTL), "Send null to keep events for ever.")
+		}
+		if c.RetentionAge = 0; age != nil {
+			c.RetentionAge = *age
+		}
+	}
+	if s.SchemaEnforcement != nil {
+		c.SchemaEnforced = *s.SchemaEnforcement
+	}
+}
+
+type description struct {
+	ID                string `json:"id"`
+	Name              string `json:"name"`
+	ContentType       string `json:"content_type"`
+	Partitions        int    `json:"partitions"`
+	RetentionSeconds  *int64 `json:"retention_seconds"`
+	SchemaEnforcement bool   `json:"schema_enforcement"`
+	Closed            bool   `json:"closed"`
+	CreatedAt         string `json:"created_at"`
+	FirstSequence     uint64 `json:"first_sequence"`
+	NextSequence      uint64 `json:"next_sequence"`
+	BytesAppended     uint64 `json:"bytes_appended"`
+}
+
+func describe(v *stream.View) description {
+	d := description{
+		ID: v.ID(), Name: v.Name, ContentType: v.ContentType, Partitions: v.PartitionCount(), SchemaEnforcement: v.SchemaEnforced,
+		Closed: v.Closed, CreatedAt: isotime.Format(time.UnixMilli(v.Created)), FirstSequence: v.Start, NextSequence: v.Next, BytesAppended: v.Bytes,
+	}
+	if v.RetentionAge > 0 {
+		d.RetentionSeconds = &v.RetentionAge
+	}
+	return d
+}
+
+func (s *server) createStream(c *handlers.Call) error {
+	var request struct {
+		Name string `json:"name"`
+		settings
+	}
+	if err := c.DecodeSettings(&request); err != nil {
+		return err
+	}
+	var p handlers.Problems
+	if err := stream.CheckName(request.Name); err != nil {
+		p.Add("name", err.Error(), "Use a name such as user-activity.")
+	}
+	config := stream.Config{ContentType: stream.JSON, Partitions: defaultPartitions}
+	if request.apply(&config, &p); p != nil {
+		return p.Err()
+	}
+	if err := c.Allow(auth.ReconfigureStream, request.Name); err != nil {
+		return err
+	}
+	ref := stream.Ref{Namespace: c.Namespace, Name: request.Name}
+	created, err := s.Log.Create(c.Context(), ref, stream.Creation{Config: config})
+	if err != nil {
+		return err
+	}
+	if !created.New {
+		return fault.Wrap(fault.Conflict, handlers.Code("STREAM_ALREADY_EXISTS"), "stream %q already exists", request.Name)
+	}
+	c.W.Header().Set("Location", streamsPath+"/"+url.PathEscape(request.Name))
+	c.SendJSON(http.StatusCreated, describe(&stream.View{Ref: ref, Stream: created.Stream}))
+	return nil
+}
+
+func (s *server) getStream(c *handlers.Call) error {
+	v, err := s.Log.Stat(c.Context(), c.Ref)
+	if err == nil {
+		c.SendJSON(http.StatusOK, describe(v))
+	}
+	return err
+}
+
+func (s *server) patchStream(c *handlers.Call) error {
+	var request settings
+	if err := c.DecodeSettings(&request); err != nil {
+		return err
+	}
+	_, err := s.Log.Reconfigure(c.Ref, func(_ *state.Tx, changed *stream.Stream) error {
+		var p handlers.Problems
+		request.apply(&changed.Config, &p)
+		return p.Err()
+	})
+	if err != nil {
+		return err
+	}
+	return s.getStream(c)
+}
+
+func (s *server) deleteStream(c *handlers.Call) error {
+	err := s.Log.Delete(c.Ref)
+	if err == nil {
+		c.SendStatus(http.StatusNoContent)
+	}
+	return err
+}
+
+// pagination ends a listing.
+type pagination struct {
+	NextCursor *string `json:"next_cursor"`
+	HasMore    bool    `json:"has_more"`
+	Count      int     `json:"count"`
+}
+
+// after is the name that a listing goes on from. It needs no seal: a forged one only skips names.
+func (p *parameters) after() string {
+	name, err := base64.RawURLEncoding.DecodeString(p.text("cursor"))
+	if err != nil {
+		p.problems.Add("cursor", "is not one that this listing gave out", "Send next_cursor unchanged.")
+	}
+	return string(name)
+}
+
+func (p *pagination) continueAfter(name string) {
+	p.HasMore, p.NextCursor = true, new(base64.RawURLEncoding.EncodeToString([]byte(name)))
+}
+
+func (s *server) listStreams(c *handlers.Call) error {
+	p, err := parseParameters(c)
+	if err != nil {
+		return err
+	}
+	prefix, after, limit := p.text("prefix"), p.after(), p.limit()
+	if err := p.problems.Err(); err != nil {
+		return err
+	}
+	var (
+		listed []stream.Listed
+		pages  pagination
+	)
+	for entry, err := range s.Log.List(c.Context(), c.Namespace, prefix, after) {
+		if err != nil {
+			return err
+		}
+		if c.Allow(auth.ListStreams, entry.Name) != nil {
+			continue
+		}
+		if len(listed) == limit {
+			pages.continueAfter(listed[limit-1].Name)
+			break
+		}
+		listed = append(listed, entry)
+	}
+	views, err := s.Log.Views(c.Context(), c.Namespace, listed)
+	if err != nil {
+		return err
+	}
+	streams := make([]description, len(views))
+	for i, v := range views {
+		streams[i] = describe(v)
+	}
+	pages.Count = len(streams)
+	c.SendJSON(http.StatusOK, map[string]any{"streams": streams, "pagination": pages})
+	return nil
+}
