@@ -57,7 +57,9 @@ func parsePriority(header string) (ratelimit.Priority, error) {
 	case "high":
 		return ratelimit.High, nil
 	}
-	return ratelimit.Normal, fault.New(fault.Invalid, "the header %s must be low, normal or high", headerPriority)
+	var p Problems
+	p.Add(headerPriority, "must be low, normal or high", "Leave the header out for normal priority.")
+	return ratelimit.Normal, p.Err()
 }
 
 func (c *Call) authenticate(route *Route) error {
@@ -88,14 +90,14 @@ func (c *Call) authorise(route *Route) (err error) {
 			return err
 		}
 	}
-	if route.Need&auth.StreamOps == 0 {
-		return c.Key.Allow(route.Need)
-	}
 	if chosen := c.R.Header[headerNamespace]; len(chosen) > 0 {
 		if err := auth.CheckNamespace(strings.Join(chosen, ",")); err != nil {
 			return fault.New(fault.Invalid, "the header %s: %v", headerNamespace, err)
 		}
 		c.Namespace = chosen[0]
+	}
+	if route.Need&auth.StreamOps == 0 {
+		return c.Key.Allow(route.Need)
 	}
 	if err := c.Key.AllowIn(route.Need, c.Namespace); err != nil || route.Target == nil {
 		return err

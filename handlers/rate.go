@@ -4,6 +4,7 @@ import (
 	"strconv"
 
 	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/isotime"
 	"github.com/millrace-streams/millrace/ratelimit"
 )
 
@@ -63,5 +64,5 @@ func (c *Call) setRateHeaders() {
 	// Spelt as in the contract, for clients that compare names exactly.
 	h["X-RateLimit-Limit"] = []string{strconv.Itoa(status.Limit)}
 	h["X-RateLimit-Remaining"] = []string{strconv.Itoa(status.Remaining)}
-	h["X-RateLimit-Reset"] = []string{status.Reset.UTC().Format("2006-01-02T15:04:05.000Z")}
+	h["X-RateLimit-Reset"] = []string{isotime.Format(status.Reset)}
 }

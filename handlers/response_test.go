@@ -20,7 +20,7 @@ func TestResponseHeldUpByAnUnsentBodyGivesItsMemoryBack(t *testing.T) {
 	const size = 64 << 10
 	budget, reserved := ratelimit.NewBudget(10, size*3/2), make(chan error, 1)
 	go budget.Run(t.Context())
-	frontend := &Frontend{Gate: auth.NewGate("", true), Budget: budget, Logger: slog.New(slog.DiscardHandler)}
+	frontend := &Frontend{Gate: auth.NewGate(nil, "admin", false), Budget: budget, Logger: slog.New(slog.DiscardHandler)}
 	server := httptest.NewServer(NewRouter(frontend, API{Fail: FailPlainly, Routes: []Route{{
 		Method: http.MethodGet, Path: "/", Need: auth.Read, Serve: func(c *Call) error {
 			reserved <- c.Reserve(size)
@@ -32,7 +32,7 @@ func TestResponseHeldUpByAnUnsentBodyGivesItsMemoryBack(t *testing.T) {
 	conn, err := net.Dial("tcp", server.Listener.Addr().String())
 	require.NoError(t, err)
 	defer conn.Close()
-	_, err = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: test\r\nContent-Length: 10\r\n\r\n")
+	_, err = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: test\r\nAuthorization: Bearer admin\r\nContent-Length: 10\r\n\r\n")
 	require.NoError(t, err)
 	require.NoError(t, testenv.Receive(t, "the reservation", reserved))
 

@@ -142,6 +142,9 @@ func passing(err error) bool {
 	return false
 }
 
+// Client is the connection, for state that is shared but is no part of the index.
+func (r *Redis) Client() redis.UniversalClient { return r.client }
+
 // Ping implements Index.
 func (r *Redis) Ping(ctx context.Context) error { return r.client.Ping(ctx).Err() }
 

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/http"
 	"os"
 
 	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/handlers/admin"
 	"github.com/millrace-streams/millrace/handlers/durable"
 	"github.com/millrace-streams/millrace/handlers/events"
 	"github.com/millrace-streams/millrace/handlers/intake"
@@ -58,7 +58,7 @@ func (s *serveCommand) Run(ctx context.Context) (err error) {
 	return s.serveHTTP(ctx, listener, handler, logger)
 }
 
-func (s *serveCommand) wire(running, background context.Context, st storage, logger *slog.Logger) http.Handler {
+func (s *serveCommand) wire(running, background context.Context, st storage, logger *slog.Logger) *handlers.Router {
 	share := int64(s.CacheSize) / 16
 	states := state.New(st.index, 3*share, s.BackendTimeout)
 	log := stream.NewLog(states, st.store, stream.Options{
@@ -66,7 +66,9 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 	})
 	context.AfterFunc(background, log.Close)
 	frontend := &handlers.Frontend{
-		Gate:            auth.NewGate(s.AdminKey, s.Anonymous),
+		Gate:            auth.NewGate(states, s.AdminKey, s.Anonymous),
+		Counters:        st.counters,
+		TrustedProxies:  s.trustedProxies(),
 		Budget:          ratelimit.NewBudget(int64(s.MaxRequests), int64(s.BufferSize)),
 		Logger:          logger,
 		MaxBodySize:     int(s.MaxBodySize),
@@ -75,10 +77,12 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 		Running:         running,
 	}
 	go frontend.Budget.Run(background)
+	go frontend.Gate.Run(background)
 	return handlers.NewRouter(frontend,
 		durable.API(log),
 		events.API(events.Services{Log: log, Sealer: seal.New(states)}),
 		intake.API(log),
+		admin.API(log),
 		handlers.Health(handlers.Dependency{Name: "index", Ping: st.index.Ping}, handlers.Dependency{Name: "object store", Ping: st.store.Ping}),
 	)
 }

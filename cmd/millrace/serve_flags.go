@@ -5,17 +5,21 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/segment"
 )
 
 type serveCommand struct {
-	Listen    string `default:"127.0.0.1:4437" help:"Address for HTTP/1.1 and cleartext HTTP/2."`
-	AdminKey  string `placeholder:"KEY" help:"The key with every right. Embedded: generated on first start if not given."`
-	Anonymous bool   `help:"Let requests without credentials use streams."`
+	Listen         string    `default:"127.0.0.1:4437" help:"Address for HTTP/1.1 and cleartext HTTP/2."`
+	AdminKey       string    `placeholder:"KEY" help:"The key with every right. Embedded: generated on first start if not given."`
+	Anonymous      bool      `help:"Let requests without credentials use streams."`
+	TrustedProxies []network `placeholder:"CIDR" help:"Proxies whose X-Forwarded-For is believed: addresses or ranges, separated by commas."`
 
 	DataDir    string `default:"./millrace-data" group:"Storage" help:"Where the embedded server keeps everything."`
 	RedisURL   string `name:"redis-url" placeholder:"URL" group:"Storage" help:"Redis for the index: redis://[user:password@]host:port[/db]."`
@@ -33,6 +37,7 @@ type serveCommand struct {
 	MaxBodySize     byteSize      `default:"16MiB" group:"Limits" help:"Largest request body."`
 	BufferSize      byteSize      `default:"256MiB" group:"Limits" help:"Memory for the request and response bodies in progress."`
 	MaxRequests     int           `default:"50000" group:"Limits" help:"Requests in progress, followers included."`
+	RateLimitWindow time.Duration `default:"1m" group:"Limits" help:"The period that rate limits count over."`
 
 	LogLevel    slog.Level `default:"info" group:"Diagnostics" help:"debug, info, warn or error."`
 	LogFormat   string     `default:"text" enum:"text,json" group:"Diagnostics" help:"text or json."`
@@ -62,10 +67,27 @@ func (s *serveCommand) check() error {
 		return errors.New("--upload-slots and --max-requests must be at least 1")
 	case s.BackendTimeout <= 0 || s.LongPollTimeout <= 0 || s.SSEMaxAge <= 0:
 		return errors.New("--backend-timeout, --long-poll-timeout and --sse-max-age must be above zero")
+	case s.RateLimitWindow < time.Second:
+		return errors.New("--rate-limit-window must be at least 1s")
 	case s.FlushInterval < 0 || s.FlushInterval > s.BackendTimeout/2:
 		return errors.New("--flush-interval must be from zero to half of --backend-timeout")
 	}
 	return nil
+}
+
+// network is a flag such as 10.0.0.0/8.
+type network struct{ prefix netip.Prefix }
+
+func (n *network) UnmarshalText(text []byte) (err error) {
+	n.prefix, err = auth.ParseNetwork(strings.TrimSpace(string(text)))
+	return err
+}
+
+func (s *serveCommand) trustedProxies() (prefixes []netip.Prefix) {
+	for _, n := range s.TrustedProxies {
+		prefixes = append(prefixes, n.prefix)
+	}
+	return prefixes
 }
 
 // byteSize is a flag such as 256MiB.

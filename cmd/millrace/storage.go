@@ -14,6 +14,7 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/ratelimit"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -26,8 +27,9 @@ const (
 
 // storage is where a frontend's state lives. Its index must be closed.
 type storage struct {
-	index index.Index
-	store segment.Store
+	index    index.Index
+	store    segment.Store
+	counters ratelimit.Counters
 }
 
 func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (storage, error) {
@@ -36,6 +38,7 @@ func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (st
 		if err != nil {
 			return st, fmt.Errorf("data directory %s: %w", s.DataDir, err)
 		}
+		st.counters = ratelimit.NewMemoryCounters(s.RateLimitWindow)
 		return st, nil
 	}
 	redis.SetLogger(redisLogger{logger})
@@ -48,7 +51,10 @@ func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (st
 	indexCtx, cancel := context.WithTimeout(ctx, s.BackendTimeout)
 	defer cancel()
 	ix, err := index.OpenRedis(indexCtx, s.RedisURL, s.BackendTimeout)
-	return storage{ix, store}, err
+	if err != nil {
+		return storage{}, err
+	}
+	return storage{ix, store, ratelimit.NewRedisCounters(ix.Client(), s.RateLimitWindow, logger)}, nil
 }
 
 func openDataDir(dir string) (storage, error) {
@@ -67,7 +73,7 @@ func openDataDir(dir string) (storage, error) {
 	if err != nil {
 		return storage{}, errors.Join(err, ix.Close())
 	}
-	return storage{ix, store}, nil
+	return storage{index: ix, store: store}, nil
 }
 
 // loadAdminKey returns the data directory's key, and makes one if there is none.

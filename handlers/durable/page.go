@@ -14,15 +14,37 @@ const (
 	maxPageRecords = 1 << 17
 )
 
-// encodePage writes the records from seq on as one body: their bytes, or for a JSON stream an array.
+// encoder writes the first of the records from seq up to end.
+type encoder func(ctx context.Context, v *stream.View, seq, end uint64, buf *handlers.Buffer) (stream.Frame, error)
+
+// unshared is the format of a page that no other reader is likely to want.
+const unshared = ""
+
+// nextPage encodes the next records that the key's limit allows, and counts them.
+func (r *reading) nextPage(format string, encode encoder) (page stream.Frame, err error) {
+	end := r.seq + uint64(min(maxPageRecords, r.EventsLeft()))
+	if format == unshared || end < r.view.Next {
+		page, err = encode(r.Context(), r.view, r.seq, end, r.NewBuffer())
+	} else {
+		page, err = r.LiveFrame(r.view, r.seq, format, func(ctx context.Context, v *stream.View, seq uint64, buf *handlers.Buffer) (stream.Frame, error) {
+			return encode(ctx, v, seq, v.Next, buf)
+		})
+	}
+	if err == nil {
+		r.CountEvents(int(page.Count))
+	}
+	return page, err
+}
+
+// encodePage writes records as one body: their bytes, or for a JSON stream an array.
 // A failure after the first record ends the page early, and meets the next read at its own place.
-func encodePage(ctx context.Context, v *stream.View, seq uint64, buf *handlers.Buffer) (stream.Frame, error) {
+func encodePage(ctx context.Context, v *stream.View, seq, end uint64, buf *handlers.Buffer) (stream.Frame, error) {
 	page, isJSON := stream.Frame{Next: seq}, v.IsJSON()
 	if isJSON {
 		buf.Bytes = append(buf.Bytes, '[')
 	}
 	var err error
-	scanner := v.Scan(stream.Range{From: seq, To: seq + maxPageRecords})
+	scanner := v.Scan(stream.Range{From: seq, To: end})
 	for scanner.Next(ctx) {
 		r := scanner.Record()
 		if page.Count > 0 && len(buf.Bytes)+len(r.Body) > pageSize {

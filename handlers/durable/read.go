@@ -1,6 +1,7 @@
 package durable
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"strings"
@@ -50,7 +51,7 @@ func (s *server) read(c *handlers.Call) error {
 	case liveLongPoll:
 		return r.longPoll()
 	}
-	page, err := encodePage(c.Context(), r.view, r.seq, c.NewBuffer())
+	page, err := r.nextPage(unshared, encodePage)
 	if err == nil {
 		r.sendPage(page)
 	}
@@ -83,10 +84,12 @@ func (r *reading) longPoll() error {
 		follower, timer := r.view.Follow(), time.NewTimer(r.LongPollTimeout)
 		defer follower.Close()
 		defer timer.Stop()
-		var err error
-		if r.view, err = follower.Wait(r.Live(), r.seq, timer.C); err != nil {
+		live := r.Live()
+		view, err := follower.Wait(live, r.seq, timer.C)
+		if err := cmp.Or(handlers.Lapsed(live), err); err != nil {
 			return err
 		}
+		r.view = view
 	}
 	r.W.Header().Set(headerCursor, nextCursor(r.cursor, time.Now()))
 	if r.seq == r.view.Next {
@@ -94,7 +97,7 @@ func (r *reading) longPoll() error {
 		r.SendStatus(http.StatusNoContent)
 		return nil
 	}
-	page, err := r.LiveFrame(r.view, r.seq, "durable", encodePage)
+	page, err := r.nextPage("durable", encodePage)
 	if err == nil {
 		r.sendPage(page)
 	}

@@ -17,7 +17,8 @@ func isText(c *stream.Config) bool {
 	return c.IsJSON() || strings.HasPrefix(stream.MediaType(c.ContentType), "text/")
 }
 
-// sse sends each page as a data event and a control event, until the stream or the connection's time ends.
+// sse sends each page as a data event and a control event, until the stream, the connection's time
+// or the key's allowance ends.
 // The protocol has no error event: a failure ends the response, and the client meets it when it reconnects.
 func (r *reading) sse() error {
 	ctx, cancel := context.WithTimeout(r.Live(), r.SSEMaxAge)
@@ -33,7 +34,7 @@ func (r *reading) sse() error {
 		data := stream.Frame{Next: r.seq}
 		var err error
 		if r.seq < r.view.Next {
-			if data, err = r.LiveFrame(r.view, r.seq, "durable-sse", encodeDataEvent); err != nil {
+			if data, err = r.nextPage("durable-sse", encodeDataEvent); err != nil {
 				return err
 			}
 		}
@@ -46,7 +47,7 @@ func (r *reading) sse() error {
 		} else {
 			control = append(control[:0], ":\n\n"...)
 		}
-		if err := r.SendFrame(data.Bytes, control); err != nil || ended {
+		if err := r.SendFrame(data.Bytes, control); err != nil || ended || r.EventsLeft() == 0 {
 			return err
 		}
 		r.seq = data.Next
@@ -63,9 +64,9 @@ func (r *reading) startSSE() {
 	r.StartSSE()
 }
 
-func encodeDataEvent(ctx context.Context, v *stream.View, seq uint64, buf *handlers.Buffer) (stream.Frame, error) {
+func encodeDataEvent(ctx context.Context, v *stream.View, seq, end uint64, buf *handlers.Buffer) (stream.Frame, error) {
 	const head, foot = "event: data\n", "\n"
-	page, err := encodePage(ctx, v, seq, &handlers.Buffer{Reserve: buf.Reserve})
+	page, err := encodePage(ctx, v, seq, end, &handlers.Buffer{Reserve: buf.Reserve})
 	if err != nil {
 		return page, err
 	}

@@ -6,6 +6,7 @@ import (
 	"unsafe"
 
 	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/jsonscan"
 	"github.com/millrace-streams/millrace/internal/stream"
@@ -37,18 +38,39 @@ func split(c *handlers.Call, config *stream.Config, body []byte) ([]segment.Reco
 	return records, err
 }
 
+// prepare splits a body for the log, which may ask more than once, and counts its records once.
+func prepare(c *handlers.Call, body []byte) func(*stream.Config) ([]segment.Record, error) {
+	spent := false
+	return func(config *stream.Config) ([]segment.Record, error) {
+		records, err := split(c, config, body)
+		if err == nil && !spent {
+			err = c.SpendEvents(len(records))
+			spent = err == nil
+		}
+		return records, err
+	}
+}
+
 func (s *server) create(c *handlers.Call) error {
 	p := headerParser{Header: c.R.Header}
 	creation := stream.Creation{Config: p.config(), Closed: p.closed(), Fork: p.fork()}
 	if p.err != nil {
 		return p.err
 	}
+	if creation.Fork != nil {
+		if err := c.Allow(auth.Read, creation.Fork.Source); err != nil {
+			return fault.New(fault.Forbidden, "a fork needs the right to read its source: %v", err)
+		}
+	}
 	body, err := c.Body()
 	if err != nil {
 		return err
 	}
 	if len(body) > 0 {
-		creation.Prepare = func(config *stream.Config) ([]segment.Record, error) { return split(c, config, body) }
+		if err := c.Allow(auth.Append, c.Ref.Name); err != nil {
+			return err
+		}
+		creation.Prepare = prepare(c, body)
 	}
 	created, err := s.log.Create(c.Context(), c.Ref, creation)
 	if err != nil {
@@ -108,8 +130,9 @@ func parseAppend(c *handlers.Call) (stream.Append, error) {
 	if a.ContentType = p.text("Content-Type"); a.ContentType == "" {
 		p.refuse("an append needs a Content-Type, the same as its stream's")
 	}
+	toRecords := prepare(c, body)
 	a.Prepare = func(config *stream.Config) ([]segment.Record, error) {
-		records, err := split(c, config, body)
+		records, err := toRecords(config)
 		if err == nil && len(records) == 0 {
 			err = fault.New(fault.Invalid, "an empty JSON array has nothing to append")
 		}

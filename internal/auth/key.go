@@ -31,6 +31,8 @@ type Key struct {
 
 var errNoKey = fault.New(fault.Unauthenticated, "send a key in the header Authorization: Bearer <key>")
 
+func (k *Key) expired(at time.Time) bool { return !k.ExpiresAt.IsZero() && !at.Before(k.ExpiresAt) }
+
 // Allow refuses unless the key has one of the operations. It is for those that act on no namespace.
 func (k *Key) Allow(op Op) error {
 	switch {

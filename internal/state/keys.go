@@ -11,6 +11,22 @@ const SystemNamespace = "_system"
 // SealKey, in the SystemNamespace, holds the secret that signs cursors and tokens.
 const SealKey = "s"
 
+// PolicyKey, in the SystemNamespace, changes when an API key is revoked or a custom limit changes.
+const PolicyKey = "a"
+
+// These start every AccessKey and every LimitKey.
+const (
+	AccessKeyPrefix = "K"
+	LimitPrefix     = "Q"
+)
+
+// AccessKey, in the SystemNamespace, holds the API key with that id.
+func AccessKey(id string) string { return AccessKeyPrefix + id }
+
+// LimitKey, in the SystemNamespace, holds the custom limit of a namespace's stream, of the namespace
+// if name is empty, or of the API key with the id name if namespace is empty.
+func LimitKey(namespace, name string) string { return LimitPrefix + namespace + "/" + name }
+
 // StreamPrefix starts every StreamKey.
 const StreamPrefix = "S"
 

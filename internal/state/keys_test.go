@@ -10,6 +10,8 @@ import (
 func TestKeysHaveTheirDocumentedForm(t *testing.T) {
 	const n, number = 0x0102, "\x00\x00\x00\x00\x00\x00\x01\x02"
 	require.Equal(t, "Sa/{b}", StreamKey("a/{b}"))
+	require.Equal(t, "Kid", AccessKey("id"))
+	require.Equal(t, "Qteam/a/b", LimitKey("team", "a/b"))
 	require.Equal(t, "n"+number, NameKey(n))
 	require.Equal(t, "R"+number, RemovedKey(n))
 	require.Equal(t, "D"+number, DependentPrefix(n))
