@@ -64,6 +64,20 @@ func SchemaKey(stream uint64, eventType string) string {
 	return DependentPrefix(stream) + "s" + eventType
 }
 
+// SchemaSizesKey holds the event types that have a SchemaKey.
+func SchemaSizesKey(stream uint64) string { return DependentPrefix(stream) + "t" }
+
+// GroupKey holds a consumer group. With no name, it is the prefix of all.
+func GroupKey(stream uint64, name string) string { return DependentPrefix(stream) + "g" + name }
+
+// GroupCountKey holds how many consumer groups a stream has.
+func GroupCountKey(stream uint64) string { return DependentPrefix(stream) + "c" }
+
+// MemberKey holds the lease and progress of a group's member. A group's name has no zero byte.
+func MemberKey(stream uint64, group, id string) string {
+	return DependentPrefix(stream) + "m" + group + "\x00" + id
+}
+
 func numbered(kind string, n uint64) string {
 	return string(binary.BigEndian.AppendUint64([]byte(kind), n))
 }

@@ -17,4 +17,7 @@ func TestKeysHaveTheirDocumentedForm(t *testing.T) {
 	require.Equal(t, "D"+number, DependentPrefix(n))
 	require.Equal(t, "D"+number+"pw", ProducerKey(n, "w"))
 	require.Equal(t, "D"+number+"w", WriterSeqKey(n))
+	require.Equal(t, "D"+number+"gbilling", GroupKey(n, "billing"))
+	require.Equal(t, "D"+number+"c", GroupCountKey(n))
+	require.Equal(t, "D"+number+"mbilling\x00a", MemberKey(n, "billing", "a"))
 }

@@ -42,17 +42,23 @@ func (v *View) Follow() *Follower {
 // Close leaves.
 func (f *Follower) Close() { f.leave() }
 
+// Latest returns the newest view, and a channel that is closed after the next commit that wakes the stream.
+func (f *Follower) Latest() (*View, <-chan struct{}, error) {
+	latest, changed := f.tail.Latest()
+	if latest.view != nil && latest.view.commit >= f.view.commit {
+		f.view = latest.view
+	}
+	return f.view, changed, latest.err
+}
+
 // Wait returns a view that has records from seq on, or is closed. When ctx ends or timeout fires
 // first, it returns the latest view all the same. A nil timeout never fires.
 func (f *Follower) Wait(ctx context.Context, seq uint64, timeout <-chan time.Time) (*View, error) {
 	for {
-		latest, changed := f.tail.Latest()
-		if latest.view != nil && latest.view.commit >= f.view.commit {
-			f.view = latest.view
-		}
+		_, changed, err := f.Latest()
 		switch {
-		case latest.err != nil:
-			return nil, latest.err
+		case err != nil:
+			return nil, err
 		case f.view.Next > seq || f.view.Closed:
 			return f.view, nil
 		}
