@@ -70,6 +70,11 @@ func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Creat
 		}
 		d.write.records = slices.Concat(d.write.records, records)
 	}
+	if d.source != nil && d.SchemaEnforced {
+		if err := l.enforce(ctx, d.source.view.Ref, d.source.view.Stream, d.write.records); err != nil {
+			return created, err
+		}
+	}
 	if err := d.write.stamp(nowMillis()); err != nil {
 		return created, err
 	}

@@ -61,7 +61,7 @@ func (f *Fork) describes(o *Origin) bool {
 
 // forkSource is a Fork resolved against its source.
 type forkSource struct {
-	number  uint64
+	view    *View
 	origin  Origin
 	log     index.Log
 	partial []segment.Record // the start of a record that is inherited in part, copied
@@ -84,7 +84,8 @@ func (l *Log) openSource(ctx context.Context, namespace string, f *Fork, c *Conf
 		c.TTL, c.ExpiresAt = v.TTL, v.ExpiresAt
 	}
 	c.Partitions = max(c.Partitions, v.Partitions) // the inherited events are spread over them
-	source := &forkSource{number: v.Number, origin: Origin{Source: f.Source, At: v.Next, Extra: f.Extra, Depth: 1}}
+	c.SchemaEnforced = v.SchemaEnforced
+	source := &forkSource{view: v, origin: Origin{Source: f.Source, At: v.Next, Extra: f.Extra, Depth: 1}}
 	if f.At != nil {
 		source.origin.At = *f.At
 	}
@@ -146,8 +147,11 @@ func (f *forkSource) attach(tx *state.Tx, s *Stream, now int64) error {
 	if err != nil {
 		return err
 	}
-	if source.usable(Ref{Only: f.number}, now) != nil {
+	if source.usable(f.view.Ref, now) != nil || source.Revision != f.view.Revision {
 		return errChanged
+	}
+	if err := copySchemas(tx, source.Number, s.Number); err != nil {
+		return err
 	}
 	held, origin := *source, f.origin
 	held.Forks++
