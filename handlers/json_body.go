@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"mime"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json"
@@ -16,6 +17,8 @@ import (
 
 // maxSettingsSize bounds a body that is decoded into Go values, which take more room than their text.
 const maxSettingsSize = 1 << 20
+
+var errSettingsTooLarge = fault.New(fault.TooLarge, "the body is larger than this route's limit of %d bytes", maxSettingsSize)
 
 // JSONBody returns a body that was sent as JSON in UTF-8. It does not look inside.
 func (c *Call) JSONBody() ([]byte, error) {
@@ -31,10 +34,22 @@ func (c *Call) JSONBody() ([]byte, error) {
 	return c.Body()
 }
 
+// SettingsBody returns a small body, whatever its Content-Type.
+func (c *Call) SettingsBody() ([]byte, error) {
+	if c.R.ContentLength > maxSettingsSize {
+		return nil, errSettingsTooLarge
+	}
+	body, err := c.Body()
+	if len(body) > maxSettingsSize {
+		return nil, errSettingsTooLarge
+	}
+	return body, err
+}
+
 // DecodeSettings reads a small JSON body into a struct, whatever its Content-Type. An empty body is
 // an empty object. An unknown field is refused, since a misspelt setting would silently do nothing.
 func (c *Call) DecodeSettings(into any) error {
-	body, err := c.Body()
+	body, err := c.SettingsBody()
 	if err != nil || len(body) == 0 {
 		return err
 	}
@@ -44,7 +59,7 @@ func (c *Call) DecodeSettings(into any) error {
 // DecodeJSON decodes a small document, and names the field that does not fit.
 func DecodeJSON(doc []byte, into any, options ...json.Options) error {
 	if len(doc) > maxSettingsSize {
-		return fault.New(fault.TooLarge, "the body is larger than this route's limit of %d bytes", maxSettingsSize)
+		return errSettingsTooLarge
 	}
 	doc = jsonscan.TrimBOM(doc)
 	if err := jsonscan.Check(doc); err != nil {
@@ -59,7 +74,7 @@ func DecodeJSON(doc []byte, into any, options ...json.Options) error {
 		return nil
 	}
 	var p Problems
-	field := strings.ReplaceAll(strings.TrimPrefix(string(misfit.JSONPointer), "/"), "/", ".")
+	field := fmt.Sprintf("%.200s", strings.Join(slices.Collect(misfit.JSONPointer.Tokens()), "."))
 	if field == "" {
 		field = "body"
 	}

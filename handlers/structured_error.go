@@ -11,10 +11,8 @@ import (
 	"github.com/millrace-streams/millrace/internal/stream"
 )
 
-// ErrorReferencePath is where the server documents the codes of its structured errors.
-const ErrorReferencePath = "/docs/errors"
-
 // Code, as the cause of an error, replaces the usual code for its kind in a structured error.
+// Each needs an entry in error_reference.html.
 type Code string
 
 func (c Code) Error() string { return string(c) }
@@ -40,8 +38,8 @@ type Problem struct {
 	Suggestion string `json:"suggestion"`
 }
 
-// maxProblems bounds the details of one error.
-const maxProblems = 100
+// maxProblems bounds the details of one error, and leaves room for one in each event of a full batch.
+const maxProblems = 1000
 
 // Problems collects all that is wrong with a request, so that one attempt is enough to learn it.
 type Problems []Problem

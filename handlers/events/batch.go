@@ -1,6 +1,7 @@
 package events
 
 import (
+	"bytes"
 	"fmt"
 	"unicode/utf8"
 
@@ -144,23 +145,29 @@ func checkText(value []byte, limit int) (text []byte, issue string) {
 	return text, ""
 }
 
+const typeSuggestion = "Use lower-case words joined by dots, such as 'order.placed'."
+
 func (p *batchParser) eventType(value []byte) []byte {
-	const general = "Use lower-case words joined by dots, such as 'order.placed'."
 	if absent(value) {
-		p.refuse(".type", "is required", general)
+		p.refuse(".type", "is required", typeSuggestion)
 		return nil
 	}
-	name, ok := jsonscan.Unquote(value)
-	if !ok {
-		p.refuse(".type", "must be a string", general)
+	name, _ := jsonscan.Unquote(value)
+	if value[0] != '"' {
+		p.refuse(".type", "must be a string", typeSuggestion)
 	} else if !event.ValidType(name) {
-		suggestion, sent := general, fmt.Sprintf("%.140s", name)
-		if better, ok := event.SuggestType(sent); ok {
-			suggestion = fmt.Sprintf("Use '%s' instead of '%s'.", better, sent)
-		}
-		p.refuse(".type", fmt.Sprintf("'%s' does not match the pattern '%s'", sent, event.TypePattern), suggestion)
+		issue, suggestion := badType(string(name))
+		p.refuse(".type", issue, suggestion)
 	}
 	return name
+}
+
+func badType(name string) (issue, suggestion string) {
+	suggestion, name = typeSuggestion, fmt.Sprintf("%.140s", name)
+	if better, ok := event.SuggestType(name); ok {
+		suggestion = fmt.Sprintf("Use '%s' instead of '%s'.", better, name)
+	}
+	return fmt.Sprintf("'%s' does not match the pattern '%s'", name, event.TypePattern), suggestion
 }
 
 func (p *batchParser) timestamp(value []byte) string {
@@ -202,6 +209,8 @@ func (p *batchParser) headers() (h segment.Headers, err error) {
 		text, issue := checkText(value, maxHeaderValueLength)
 		if n := utf8.RuneCount(name); n == 0 || n > maxHeaderNameLength {
 			p.refuse(".headers", fmt.Sprintf("has a name of %d characters", n), fmt.Sprintf("Use names of 1 to %d characters.", maxHeaderNameLength))
+		} else if hasHeader(h, name) {
+			p.refuse(".headers."+string(name), "is given more than once", "Send each header once.")
 		} else if issue != "" {
 			p.refuse(".headers."+string(name), issue, fmt.Sprintf("Send a string of at most %d characters.", maxHeaderValueLength))
 		}
@@ -212,4 +221,13 @@ func (p *batchParser) headers() (h segment.Headers, err error) {
 		p.refuse(".headers", fmt.Sprintf("has %d headers, and the limit is %d", count, maxHeaders), "Move some of them into data.")
 	}
 	return h, err
+}
+
+func hasHeader(h segment.Headers, name []byte) bool {
+	for other := range event.UserHeaders(h) {
+		if bytes.Equal(other, name) {
+			return true
+		}
+	}
+	return false
 }

@@ -86,7 +86,7 @@ func (s *server) publish(c *handlers.Call) error {
 		return records(events, partitions), err
 	}})
 	if err != nil {
-		return err
+		return schemaError(err)
 	}
 	first, time := ack.First, ack.Time
 	if ack.Original != nil {

@@ -29,11 +29,13 @@ type settings struct {
 	SchemaEnforcement *bool          `json:"schema_enforcement"`
 }
 
-// apply notes what is wrong, and changes c by the rest.
-func (s *settings) apply(c *stream.Config, p *handlers.Problems) {
+// apply notes what is wrong, and changes c by the rest. least is the partitions that the stream has already.
+func (s *settings) apply(c *stream.Config, least int, p *handlers.Problems) {
 	if s.Partitions != nil {
 		if *s.Partitions < 1 || *s.Partitions > event.MaxPartitions {
 			p.Add("partitions", fmt.Sprintf("must be from 1 to %d", event.MaxPartitions), "Use at least as many as a consumer group will have members.")
+		} else if *s.Partitions < least {
+			p.Add("partitions", fmt.Sprintf("is %d now, and can only grow", least), "Create another stream if you need fewer.")
 		}
 		c.Partitions = *s.Partitions
 	}
@@ -89,7 +91,7 @@ func (s *server) createStream(c *handlers.Call) error {
 		p.Add("name", err.Error(), "Use a name such as user-activity.")
 	}
 	config := stream.Config{ContentType: stream.JSON, Partitions: defaultPartitions}
-	if request.apply(&config, &p); p != nil {
+	if request.apply(&config, 0, &p); p != nil {
 		return p.Err()
 	}
 	if err := c.Allow(auth.ReconfigureStream, request.Name); err != nil {
@@ -123,7 +125,7 @@ func (s *server) patchStream(c *handlers.Call) error {
 	}
 	_, err := s.Log.Reconfigure(c.Ref, func(_ *state.Tx, changed *stream.Stream) error {
 		var p handlers.Problems
-		request.apply(&changed.Config, &p)
+		request.apply(&changed.Config, changed.PartitionCount(), &p)
 		return p.Err()
 	})
 	if err != nil {
