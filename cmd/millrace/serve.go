@@ -14,6 +14,8 @@ import (
 	"github.com/millrace-streams/millrace/handlers/events"
 	"github.com/millrace-streams/millrace/handlers/intake"
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/group"
+	"github.com/millrace-streams/millrace/internal/schema"
 	"github.com/millrace-streams/millrace/internal/seal"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
@@ -61,8 +63,10 @@ func (s *serveCommand) Run(ctx context.Context) (err error) {
 func (s *serveCommand) wire(running, background context.Context, st storage, logger *slog.Logger) *handlers.Router {
 	share := int64(s.CacheSize) / 16
 	states := state.New(st.index, 3*share, s.BackendTimeout)
+	schemas := schema.NewChecker(states, share)
 	log := stream.NewLog(states, st.store, stream.Options{
-		BlockCacheSize: 12 * share, FrameCacheSize: share, UploadSlots: s.UploadSlots, FlushInterval: s.FlushInterval,
+		BlockCacheSize: 11 * share, FrameCacheSize: share, UploadSlots: s.UploadSlots, FlushInterval: s.FlushInterval,
+		Enforce: schemas.Enforce,
 	})
 	context.AfterFunc(background, log.Close)
 	frontend := &handlers.Frontend{
@@ -80,9 +84,10 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 	go frontend.Gate.Run(background)
 	return handlers.NewRouter(frontend,
 		durable.API(log),
-		events.API(events.Services{Log: log, Sealer: seal.New(states)}),
+		events.API(events.Services{Log: log, Groups: group.New(states, log, s.GroupLease), Sealer: seal.New(states), Schemas: schema.NewRegistry(log, schemas)}),
 		intake.API(log),
 		admin.API(log),
+		handlers.ErrorReference(),
 		handlers.Health(handlers.Dependency{Name: "index", Ping: st.index.Ping}, handlers.Dependency{Name: "object store", Ping: st.store.Ping}),
 	)
 }

@@ -34,6 +34,7 @@ type serveCommand struct {
 
 	LongPollTimeout time.Duration `default:"20s" group:"Limits" help:"How long a Durable Streams long-poll waits."`
 	SSEMaxAge       time.Duration `name:"sse-max-age" default:"45s" group:"Limits" help:"How long an SSE response lasts before its client must reconnect."`
+	GroupLease      time.Duration `default:"30s" group:"Limits" help:"How long a silent member of a consumer group keeps its partitions."`
 	MaxBodySize     byteSize      `default:"16MiB" group:"Limits" help:"Largest request body."`
 	BufferSize      byteSize      `default:"256MiB" group:"Limits" help:"Memory for the request and response bodies in progress."`
 	MaxRequests     int           `default:"50000" group:"Limits" help:"Requests in progress, followers included."`
@@ -69,6 +70,8 @@ func (s *serveCommand) check() error {
 		return errors.New("--backend-timeout, --long-poll-timeout and --sse-max-age must be above zero")
 	case s.RateLimitWindow < time.Second:
 		return errors.New("--rate-limit-window must be at least 1s")
+	case s.GroupLease < 100*time.Millisecond:
+		return errors.New("--group-lease must be at least 100ms")
 	case s.FlushInterval < 0 || s.FlushInterval > s.BackendTimeout/2:
 		return errors.New("--flush-interval must be from zero to half of --backend-timeout")
 	}

@@ -15,8 +15,12 @@ func (s *server) consume(c *handlers.Call) error {
 		return err
 	}
 	q := p.consumption()
+	caller := p.caller(&q)
 	if err := p.problems.Err(); err != nil {
 		return err
+	}
+	if caller != nil {
+		return s.poll(c, &q, *caller)
 	}
 	v, seq, err := s.openAt(c, &q)
 	if err != nil {

@@ -31,7 +31,7 @@ func (s *server) sealCursor(stream, next uint64, now time.Time) (string, error) 
 func (s *server) openCursor(token string, now time.Time) (c cursor, err error) {
 	payload, err := s.Sealer.Open(cursorPurpose, token)
 	if errors.Is(err, seal.ErrForged) {
-		return c, badCursor("is not one that this server gave out")
+		return c, badCursor("is not one that this server gave out, or needs its consumer_group and consumer_id")
 	} else if err != nil {
 		return c, err
 	}

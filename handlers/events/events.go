@@ -6,6 +6,8 @@ import (
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/group"
+	"github.com/millrace-streams/millrace/internal/schema"
 	"github.com/millrace-streams/millrace/internal/seal"
 	"github.com/millrace-streams/millrace/internal/stream"
 )
@@ -17,8 +19,10 @@ const (
 
 // Services are what the API is served from.
 type Services struct {
-	Log    *stream.Log
-	Sealer *seal.Sealer
+	Log     *stream.Log
+	Sealer  *seal.Sealer
+	Groups  *group.Groups
+	Schemas *schema.Registry
 }
 
 type server struct {
@@ -29,7 +33,7 @@ type server struct {
 // API returns the routes.
 func API(services Services) handlers.API {
 	s := &server{Services: services}
-	return handlers.API{Fail: handlers.FailStructured, ShowsRate: true, Routes: []handlers.Route{
+	return handlers.API{Fail: handlers.FailStructured, ShowsRate: true, Routes: append([]handlers.Route{
 		{Method: http.MethodPost, Path: streamPath + "/events", Need: auth.Append, Target: s.target, Meter: handlers.MeterPublish, Serve: s.publish},
 		{Method: http.MethodGet, Path: streamPath + "/events", Need: auth.Read, Target: s.target, Meter: handlers.MeterConsume, Serve: s.consume},
 		{Method: http.MethodPost, Path: streamsPath, Need: auth.ReconfigureStream, Serve: s.createStream},
@@ -37,7 +41,11 @@ func API(services Services) handlers.API {
 		{Method: http.MethodGet, Path: streamPath, Need: auth.GetStreamConfig, Target: s.target, Serve: s.getStream},
 		{Method: http.MethodPatch, Path: streamPath, Need: auth.ReconfigureStream, Target: s.target, Serve: s.patchStream},
 		{Method: http.MethodDelete, Path: streamPath, Need: auth.DeleteStream, Target: s.target, Serve: s.deleteStream},
-	}}
+		{Method: http.MethodGet, Path: schemasPath, Need: auth.GetStreamConfig, Target: s.target, Serve: s.listSchemas},
+		{Method: http.MethodPut, Path: schemaPath, Need: auth.ReconfigureStream, Target: s.target, Serve: s.putSchema},
+		{Method: http.MethodGet, Path: schemaPath, Need: auth.GetStreamConfig, Target: s.target, Serve: s.getSchema},
+		{Method: http.MethodDelete, Path: schemaPath, Need: auth.ReconfigureStream, Target: s.target, Serve: s.deleteSchema},
+	}, s.groupRoutes()...)}
 }
 
 func (s *server) target(c *handlers.Call) (stream.Ref, error) {

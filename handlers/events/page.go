@@ -44,10 +44,17 @@ func (p *page) full() bool { return p.count == p.limit || len(p.buf.Bytes) >= ma
 // fill adds the matching events from seq on, and returns how far it has examined the stream.
 // A failure after the first event ends the page early, and meets the next request at its own place.
 func (p *page) fill(ctx context.Context, v *stream.View, seq uint64, filter *event.Filter) (next uint64, err error) {
-	scanner := v.Scan(stream.Range{From: seq, To: seq + maxExamined, MayMatch: filter.BlockTest()})
+	all := stream.Range{From: seq, To: stream.AtTail, MayMatch: filter.BlockTest()}
+	return p.fillRange(ctx, v, all, func(_ uint64, a *event.Attributes) bool { return filter.Matches(a) })
+}
+
+func (p *page) fillRange(ctx context.Context, v *stream.View, part stream.Range, matches func(uint64, *event.Attributes) bool) (next uint64, err error) {
+	part.To = min(part.To, part.From+maxExamined)
+	scanner := v.Scan(part)
+	var a event.Attributes // outside the loop, because it escapes
 	for err == nil && !p.full() && scanner.Next(ctx) {
 		r := scanner.Record()
-		if a := event.Read(r.Headers); filter.Matches(&a) {
+		if a = event.Read(r.Headers); matches(r.Seq, &a) {
 			err = p.add(v, r, &a)
 		}
 	}
