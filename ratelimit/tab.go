@@ -53,9 +53,12 @@ func (t *Tab) Count(ctx context.Context, n int) {
 }
 
 func (t *Tab) add(ctx context.Context, requests, events int, limit Limit) bool {
-	t.usage = t.counters.Add(ctx, Charge{t.charge.Account, t.charge.Counter, requests, events, limit})
-	t.ends = time.Now().Add(t.usage.Left)
-	return !t.usage.Refused
+	usage := t.counters.Add(ctx, Charge{t.charge.Account, t.charge.Counter, requests, events, limit})
+	if requests == 0 && usage.Reset.Equal(t.usage.Reset) {
+		usage.Requests = t.usage.Requests // so that concurrent requests each report their own place
+	}
+	t.usage, t.ends = usage, time.Now().Add(usage.Left)
+	return !usage.Refused
 }
 
 // current is the last usage seen, unless its window has ended.
@@ -74,7 +77,7 @@ func (t *Tab) EventsLeft() int {
 	return Unlimited
 }
 
-// Status is as of the last charge.
+// Status is as of when the request was counted.
 func (t *Tab) Status() Status {
 	usage, limit := t.current(), t.Limit().Requests
 	if limit == Unlimited {

@@ -48,7 +48,7 @@ func (g *Gate) Issue(by *Key, key Key) (issued *Key, secret string, err error) {
 	}
 	random := make([]byte, randomSize)
 	_, _ = rand.Read(random) // never fails
-	token, err := g.sealer.Seal(secretPurpose, append(random, key.ID...))
+	token, err := g.sealer.Seal(secretPurpose, slices.Concat(random, []byte(key.ID)))
 	if err != nil {
 		return nil, "", err
 	}
