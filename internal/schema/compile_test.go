@@ -117,6 +117,7 @@ func TestWorkIsBounded(t *testing.T) {
 		"recursion that doubles":   {`{"allOf":[{"items":{"$ref":"#"}},{"items":{"$ref":"#"}}]}`, nested(100)},
 		"an older draft":           {`{"$schema":"http://json-schema.org/draft-07/schema#","allOf":[{"items":{"$ref":"#"}},{"items":[{"$ref":"#"}]}]}`, nested(100)},
 		"a long enum that fails":   {`{"items":{"not":{"enum":[` + strings.Repeat("1,", 5000) + `2]}}}`, "[" + strings.Repeat("0,", 20_000) + "0]"},
+		"long numbers":             {`{"items":{"multipleOf":1e-400}}`, "[" + strings.Repeat("7e400,", 5000) + "0]"},
 		"a large pattern":          {`{"pattern":"a{1000}b{1000}c"}`, `"` + strings.Repeat("a", 1<<19) + `"`},
 	} {
 		compiled, err := compile([]byte(c.schema))

@@ -99,12 +99,19 @@ func (d *decoder) array() (any, error) {
 	return items, err
 }
 
-func number(text string) (any, error) {
-	exponent := 0
-	if at := strings.IndexAny(text, "eE"); at >= 0 {
-		exponent, _ = strconv.Atoi(text[at+1:]) // one that overflows comes back as the largest
+// exponent leaves out the sign.
+func exponent(number string) (n int) {
+	if at := strings.IndexAny(number, "eE"); at >= 0 {
+		n, _ = strconv.Atoi(strings.TrimLeft(number[at+1:], "+-")) // one that overflows comes back as the largest
 	}
-	if len(text) > maxNumberSize || exponent > maxExponent || exponent < -maxExponent {
+	return n
+}
+
+// digits is about how long a number is as a fraction.
+func digits(n json.Number) int { return len(n) + exponent(string(n)) }
+
+func number(text string) (any, error) {
+	if len(text) > maxNumberSize || exponent(text) > maxExponent {
 		return nil, &refusal{Violation{
 			Issue:      fmt.Sprintf("is a number of over %d characters, or with an exponent beyond %d, and so cannot be checked", maxNumberSize, maxExponent),
 			Suggestion: "Send it as a string.",

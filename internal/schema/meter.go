@@ -1,6 +1,7 @@
 package schema
 
 import (
+	"encoding/json"
 	"errors"
 	"maps"
 	"slices"
@@ -107,6 +108,8 @@ func (m *meter) hook(s *jsonschema.Schema, tracksUnevaluated bool) {
 		switch m.spend(fixed); value := value.(type) {
 		case string:
 			m.spend(len(value) / 64)
+		case json.Number:
+			m.spend((1 + branches) * (digits(value) / 8))
 		case map[string]any:
 			m.spend(len(value) * perPart)
 		case []any:
@@ -124,7 +127,6 @@ func comparing(value any) int { return weigh(value) / 64 }
 // weigh is in sixty-fourths of a step. Numbers weigh most, because they are compared as fractions.
 func weigh(value any) (weight int) {
 	switch value := value.(type) {
-	case nil, bool:
 	case string:
 		weight = len(value) / 16
 	case []any:
@@ -135,8 +137,8 @@ func weigh(value any) (weight int) {
 		for name, member := range value {
 			weight += weigh(name) + weigh(member)
 		}
-	default:
-		weight = 128
+	case json.Number:
+		weight = 128 + 4*digits(value)
 	}
 	return weight + 2
 }
