@@ -30,7 +30,7 @@ func (s *server) consume(c *handlers.Call) error {
 	if err != nil {
 		return err
 	}
-	r := reading{page: newPage(c, q.limit), view: v, seq: seq, filter: filter}
+	r := reading{page: newPage(c, q.limit), view: v, seq: seq, filter: filter, notBefore: q.startTime}
 	if err := r.read(c.Context()); err != nil {
 		return err
 	}
@@ -80,6 +80,8 @@ type reading struct {
 	filter event.Filter
 	seq    uint64
 	missed uint64
+	// notBefore may lie in the future, and then rules out events that come during the wait too.
+	notBefore *uint64
 }
 
 func (r *reading) read(ctx context.Context) (err error) {
@@ -104,6 +106,13 @@ func (r *reading) await(wait time.Duration) error {
 		}
 		if err := handlers.Lapsed(live); err != nil {
 			return err
+		}
+		if r.notBefore != nil {
+			first, err := r.view.Search(r.Context(), *r.notBefore)
+			if err != nil {
+				return err
+			}
+			r.seq = max(r.seq, first)
 		}
 		if err := r.read(r.Context()); err != nil {
 			return err

@@ -38,7 +38,7 @@ func (s *server) openCursor(token string, now time.Time) (c cursor, err error) {
 	if _, err := binary.Decode(payload, binary.BigEndian, &c); err != nil {
 		return c, err
 	}
-	if now.Sub(time.Unix(c.Issued, 0)) > cursorLife {
+	if now.Add(-cursorLife).Unix() > c.Issued {
 		return c, badCursor("has expired; a cursor is valid for 7 days")
 	}
 	return c, nil
