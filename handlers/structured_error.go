@@ -11,7 +11,7 @@ import (
 	"github.com/millrace-streams/millrace/internal/stream"
 )
 
-// Code, as the cause of an error, replaces the usual code for its kind in a structured error.
+// Code replaces the usual code of a structured error, when it is that error's cause.
 // Each needs an entry in error_reference.html.
 type Code string
 

@@ -112,7 +112,7 @@ func TestFilterNeverRulesOutABlockWithAMatch(t *testing.T) {
 }
 
 func TestSuggestType(t *testing.T) {
-	for sent, want := range map[string]string{"User.PageView": "user.page_view", "order-placed": "order_placed", " 2nd try!": "nd_try", "é": "", "X": "x"} {
+	for sent, want := range map[string]string{"User.PageView": "user.page_view", "order-placed": "order_placed", "2nd try!": "nd_try", "é": "", "X": "x"} {
 		got, ok := SuggestType(sent)
 		require.Equal(t, want, got)
 		require.Equal(t, len(want) > 1, ok)

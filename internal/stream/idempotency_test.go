@@ -16,9 +16,9 @@ func once(key, body string) Append {
 }
 
 func TestAReceiptHoldsForADay(t *testing.T) {
-	for _, hour := range []time.Duration{0, 12, 23} { // the fake clock starts at midnight
+	for _, hour := range []time.Duration{0, 12 * time.Hour, 23 * time.Hour} { // the fake clock starts at midnight
 		onFakeClock(t, func(t *testing.T, s storage) {
-			advanceClock(hour * time.Hour)
+			advanceClock(hour)
 			f := s.frontend()
 			f.create(orders, Creation{Prepare: records("before")})
 			first, err := f.Append(t.Context(), orders, once("k", "a"))
