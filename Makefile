@@ -1,5 +1,6 @@
 CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/millrace
 TOOLS := $(CACHE)/bin
+PYTHON := $(CACHE)/python/bin
 
 # Extra flags for `make run`, such as ARGS=--anonymous.
 ARGS ?=
@@ -26,10 +27,13 @@ test: tools lint
 	go test -count=1 -parallel 6 ./test/...
 
 lint:
-	@scripts/install-tools golangci-lint shellcheck node-modules
+	@scripts/install-tools golangci-lint shellcheck node-modules python
 	go vet ./...
 	$(TOOLS)/golangci-lint run
 	cd test/js && node_modules/.bin/eslint --max-warnings 0 .
+	$(PYTHON)/ruff check --no-cache examples test/python
+	$(PYTHON)/ruff format --no-cache --check examples test/python
+	$(PYTHON)/mypy --strict --cache-dir $(CACHE)/mypy examples/python
 	$(TOOLS)/shellcheck .ci/run scripts/*
 
 bench:
@@ -41,4 +45,4 @@ fuzz:
 	scripts/fuzz $(FUZZTIME)
 
 tools:
-	@scripts/install-tools redis minio golangci-lint shellcheck node-modules
+	@scripts/install-tools redis minio golangci-lint shellcheck node-modules python
