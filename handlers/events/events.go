@@ -36,7 +36,7 @@ func API(services Services) handlers.API {
 	return handlers.API{Fail: handlers.FailStructured, ShowsRate: true, Routes: append([]handlers.Route{
 		{Method: http.MethodPost, Path: streamPath + "/events", Need: auth.Append, Target: s.target, Meter: handlers.MeterPublish, Serve: s.publish},
 		{Method: http.MethodGet, Path: streamPath + "/events", Need: auth.Read, Target: s.target, Meter: handlers.MeterConsume, Serve: s.consume},
-		{Method: http.MethodPost, Path: streamsPath, Need: auth.ReconfigureStream, Serve: s.createStream},
+		{Method: http.MethodPost, Path: streamsPath, Need: auth.CreateStream, Serve: s.createStream},
 		{Method: http.MethodGet, Path: streamsPath, Need: auth.ListStreams, Serve: s.listStreams},
 		{Method: http.MethodGet, Path: streamPath, Need: auth.GetStreamConfig, Target: s.target, Serve: s.getStream},
 		{Method: http.MethodPatch, Path: streamPath, Need: auth.ReconfigureStream, Target: s.target, Serve: s.patchStream},

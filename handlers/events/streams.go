@@ -94,7 +94,7 @@ func (s *server) createStream(c *handlers.Call) error {
 	if request.apply(&config, 0, &p); p != nil {
 		return p.Err()
 	}
-	if err := c.Allow(auth.ReconfigureStream, request.Name); err != nil {
+	if err := c.Allow(auth.CreateStream, request.Name); err != nil {
 		return err
 	}
 	ref := stream.Ref{Namespace: c.Namespace, Name: request.Name}

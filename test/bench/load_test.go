@@ -3,6 +3,7 @@ package bench
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"fmt"
 	"io"
 	"net"
@@ -21,6 +22,7 @@ import (
 // by hand: the client shares the cores with the server, and net/http's would take half of them.
 type load struct {
 	writers int
+	key     string // the admin key if empty
 	path    func(writer int) string
 	body    func(writer, n int) []byte // of the writer's n-th request
 }
@@ -61,7 +63,7 @@ func (l load) write(addr string, writer int, begin, end time.Time) (sent int, la
 	}
 	responses := bufio.NewReader(conn)
 	request := fmt.Appendf(nil, "POST %s HTTP/1.1\r\nHost: %s\r\nAuthorization: Bearer %s\r\n"+
-		"Content-Type: application/json\r\nContent-Length: ", l.path(writer), addr, testenv.AdminKey)
+		"Content-Type: application/json\r\nContent-Length: ", l.path(writer), addr, cmp.Or(l.key, testenv.AdminKey))
 	fixed := len(request)
 
 	for start := time.Now(); start.Before(end); sent++ {
