@@ -69,10 +69,11 @@ local function append(key, run)
   return position
 end
 
-local function trim(key, seq)
+local function trim(key, bounds)
   local state = getLog(key)
   local next, start = read('>I8I8', state)
-  seq = math.min(read('>I8', seq), next)
+  local seq, spared = read('>I8I8', bounds)
+  seq = math.min(seq, next - spared)
   if seq > start then set(key, pack('>I8I8c0', next, seq, sub(state, 17))) end
 end
 

@@ -80,7 +80,7 @@ func (c *fileCommit) try(txn Txn) (o Outcome, err error) {
 		case codeReceipt:
 			err = c.write(WritePut, key, append(o.Position.appendTo(nil), op.value...))
 		case codeTrim:
-			err = c.trim(key, binary.BigEndian.Uint64(op.value))
+			err = c.trim(key, op.value)
 		case codePut, codeDelete, codeAddExtent, codeDropExtents:
 			err = c.write(WriteKind(op.code[0]), key, op.value)
 		}
@@ -115,9 +115,11 @@ func (c *fileCommit) append(key, run []byte) (Position, error) {
 		c.write(WriteAddExtent, e.encode(binary.BigEndian.Uint64(key[1:])), nil))
 }
 
-func (c *fileCommit) trim(key []byte, seq uint64) error {
+func (c *fileCommit) trim(key, bounds []byte) error {
+	var seq, spared uint64
+	readUints(bounds, &seq, &spared)
 	log, err := decodeLog(c.values.Get(key))
-	if seq = min(seq, log.Next); err != nil || seq <= log.Start {
+	if seq = min(seq, log.Next-min(spared, log.Next)); err != nil || seq <= log.Start {
 		return err
 	}
 	log.Start = seq

@@ -81,7 +81,12 @@ func Append(log uint64, r Run) Op {
 func Receipt(key string, note []byte) Op { return Op{codeReceipt, key, note} }
 
 // Trim raises a log's start to seq, or to its tail if that is lower. The extents stay.
-func Trim(log, seq uint64) Op { return Op{codeTrim, logKey(log), appendUints(nil, min(seq, MaxSeq))} }
+func Trim(log, seq uint64) Op { return TrimSparing(log, seq, 0) }
+
+// TrimSparing is Trim that leaves at least the log's last few records.
+func TrimSparing(log, seq, last uint64) Op {
+	return Op{codeTrim, logKey(log), appendUints(nil, min(seq, MaxSeq), min(last, MaxSeq))}
+}
 
 // SetLog overwrites a log's state, as for a fork that starts above zero.
 func SetLog(log uint64, l Log) Op { return Put(logKey(log), l.encode()) }

@@ -45,7 +45,11 @@ func encodePage(ctx context.Context, v *stream.View, seq, end uint64, buf *handl
 	}
 	var err error
 	scanner := v.Scan(stream.Range{From: seq, To: end})
-	for scanner.Next(ctx) {
+	for {
+		if !scanner.Next(ctx) {
+			page.Next, err = scanner.Position(), scanner.Err() // past any command records at the end
+			break
+		}
 		r := scanner.Record()
 		if page.Count > 0 && len(buf.Bytes)+len(r.Body) > pageSize {
 			break
@@ -58,9 +62,6 @@ func encodePage(ctx context.Context, v *stream.View, seq, end uint64, buf *handl
 		}
 		buf.Bytes = append(buf.Bytes, r.Body...)
 		page.Next, page.Count = r.Seq+1, page.Count+1
-	}
-	if err == nil {
-		err = scanner.Err()
 	}
 	if err != nil && page.Next == seq {
 		return page, err

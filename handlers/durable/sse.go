@@ -67,8 +67,8 @@ func (r *reading) startSSE() {
 func encodeDataEvent(ctx context.Context, v *stream.View, seq, end uint64, buf *handlers.Buffer) (stream.Frame, error) {
 	const head, foot = "event: data\n", "\n"
 	page, err := encodePage(ctx, v, seq, end, &handlers.Buffer{Reserve: buf.Reserve})
-	if err != nil {
-		return page, err
+	if err != nil || page.Count == 0 { // only command records
+		return stream.Frame{Next: page.Next}, err
 	}
 	text, size := isText(&v.Config), base64.StdEncoding.EncodedLen(len(page.Bytes))+len("data:\n")
 	if text {

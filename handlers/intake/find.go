@@ -24,6 +24,8 @@ func (s *server) find(c *handlers.Call) error {
 		return errNoEvent
 	} else if err != nil {
 		return err
+	} else if stream.IsCommand(r.Headers) {
+		return errNoEvent
 	}
 	a := event.Read(r.Headers)
 	if a.Time == nil {

@@ -33,6 +33,13 @@ type Append struct {
 	WriterSeq string
 	// Idempotency makes a repeat of the append harmless for a day.
 	Idempotency *Idempotency
+	// Times, if not nil, has the writer's own time for each record, or nil for one without.
+	Times []*uint64
+	// MatchSeq, if set, must be the sequence number that the first record gets.
+	// The refusal is a *state.TailMismatch.
+	MatchSeq *uint64
+	// Fencing is set by a writer that knows of fences. Any other is refused by a stream that has one.
+	Fencing *Fencing
 }
 
 // Ack is the answer to an Append.
@@ -40,10 +47,10 @@ type Ack struct {
 	index.Position
 	// End is the sequence number after the last record. For a duplicate, it is the stream's tail.
 	End uint64
-	// Time is that of the last record.
-	Time      uint64
-	Stream    *Stream
-	Duplicate bool
+	// FirstTime and Time are those of the first and last record.
+	FirstTime, Time uint64
+	Stream          *Stream
+	Duplicate       bool
 	// Producer is the highest state accepted, if the append had a producer.
 	Producer Producer
 	// Original is set for a duplicate that Idempotency caught.
@@ -69,9 +76,10 @@ func (l *Log) Append(ctx context.Context, ref Ref, a Append) (Ack, error) {
 // prepared is an Append on its way through upload and commit.
 type prepared struct {
 	*Append
-	basis *Stream // what the records were prepared for
-	ref   Ref
-	write write
+	basis    *Stream // what the records were prepared for
+	ref      Ref
+	write    write
+	commands commands
 	// unfit is why there are no records. It is the answer unless the append is a repeat.
 	unfit error
 	ack   Ack
@@ -113,12 +121,18 @@ func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p 
 	if p.write.records, err = a.Prepare(&s.Config); err != nil {
 		return p, err
 	}
-	if s.SchemaEnforced {
-		if err := l.enforce(ctx, ref, s, p.write.records); err != nil {
+	content := p.write.records
+	if a.Fencing != nil {
+		if p.commands, content, err = extractCommands(content); err != nil {
 			return p, err
 		}
 	}
-	return p, p.write.stamp(nowMillis())
+	if s.SchemaEnforced {
+		if err := l.enforce(ctx, ref, s, content); err != nil {
+			return p, err
+		}
+	}
+	return p, p.write.stamp(nowMillis(), a.Times, s.Timestamping)
 }
 
 func typeMismatch(has, sent string) error {
@@ -131,6 +145,9 @@ func (p *prepared) result(r *state.Request) (Ack, error) {
 	if ack.Position, ack.End = position, position.First; err == nil && !ack.Duplicate {
 		ack.End += p.write.run.Count
 		ack.Time = max(position.Floor, p.write.run.MaxTime)
+		if len(p.write.records) > 0 {
+			ack.FirstTime = max(position.Floor, p.write.records[0].Time)
+		}
 	}
 	return ack, err
 }

@@ -32,21 +32,6 @@ type write struct {
 	request *state.Request
 }
 
-// stamp gives the records their time, and sums them up in the run.
-func (w *write) stamp(now int64) error {
-	w.run = index.Run{Count: uint64(len(w.records)), Arrived: uint64(now)}
-	for i := range w.records {
-		r := &w.records[i]
-		if r.Size() > segment.MaxRecordSize {
-			return fault.New(fault.TooLarge, "a record may hold at most %d bytes", segment.MaxRecordSize)
-		}
-		r.Time = uint64(now)
-		w.run.MaxTime = r.Time
-		w.run.Bytes += uint64(r.Size())
-	}
-	return nil
-}
-
 // submit runs a rule once the write's records, if it has any, are durable.
 func (l *Log) submit(namespace string, w *write, chain *state.Chain, rule state.Rule) *state.Request {
 	w.request = l.state.NewRequest(rule, chain)

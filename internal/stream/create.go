@@ -75,7 +75,7 @@ func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Creat
 			return created, err
 		}
 	}
-	if err := d.write.stamp(nowMillis()); err != nil {
+	if err := d.write.stamp(nowMillis(), nil, d.Timestamping); err != nil {
 		return created, err
 	}
 	position, err := l.submit(ref.Namespace, &d.write, nil, func(tx *state.Tx) (err error) {

@@ -48,7 +48,7 @@ func (p *prepared) decide(tx *state.Tx) error {
 	if p.Idempotency != nil {
 		tx.Do(p.Idempotency.receipt(s.Number, p.write.run))
 	}
-	changed := s.touched(now)
+	changed := p.commands.apply(tx, s.touched(now))
 	if p.Close {
 		closed := *changed
 		closed.Closed, closed.ClosedBy = true, p.Producer
@@ -74,6 +74,9 @@ func (p *prepared) admit(tx *state.Tx, s *Stream, now int64) (err error) {
 	if s.Closed {
 		return p.admitClosed(s)
 	}
+	if p.MatchSeq != nil {
+		tx.RequireTail(s.Number, *p.MatchSeq)
+	}
 	if p.Producer != nil {
 		key := state.ProducerKey(s.Number, p.Producer.ID)
 		last, err := state.Get[Producer](tx, key)
@@ -86,6 +89,9 @@ func (p *prepared) admit(tx *state.Tx, s *Stream, now int64) (err error) {
 		if err := state.Put(tx, key, p.ack.Producer); err != nil {
 			return err
 		}
+	}
+	if err := p.Fencing.admit(s); err != nil {
+		return err
 	}
 	if p.WriterSeq != "" {
 		key := state.WriterSeqKey(s.Number)

@@ -28,6 +28,8 @@ type Range struct {
 	// MayMatch, if set, lets the scan pass over blocks for whose summary it is false.
 	// The records of the other blocks are all returned.
 	MayMatch func(segment.Summary) bool
+	// Commands also returns command records, which are otherwise passed over.
+	Commands bool
 }
 
 // Scanner reads records in order, holding one block at a time.
@@ -56,6 +58,15 @@ func (v *View) Scan(r Range) *Scanner {
 
 // Next moves to the next record, and returns false at the end or on an error.
 func (s *Scanner) Next(ctx context.Context) bool {
+	for s.step(ctx) {
+		if s.left.Commands || !IsCommand(s.record.Headers) {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *Scanner) step(ctx context.Context) bool {
 	for s.piece.from == s.piece.to {
 		if s.err != nil || s.left.From >= s.left.To {
 			return false

@@ -59,6 +59,8 @@ type Config struct {
 	RetentionAge int64 `json:"keepAge,omitempty"`
 	// SchemaEnforced admits only records that match the schema of their type.
 	SchemaEnforced bool `json:"schemas,omitempty"`
+	// Timestamping says what becomes of the times that writers give their records.
+	Timestamping Timestamping `json:"times,omitzero"`
 }
 
 // Stream is what the index holds under a name. Values are shared: copy one to change it.
@@ -76,6 +78,9 @@ type Stream struct {
 
 	Closed   bool      `json:"closed,omitempty"`
 	ClosedBy *Producer `json:"closedBy,omitempty"`
+
+	// Fence is the token of the last fence command.
+	Fence string `json:"fence,omitempty"`
 
 	Origin *Origin `json:"origin,omitempty"`
 	Forks  int     `json:"forks,omitempty"`

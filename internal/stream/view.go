@@ -91,9 +91,9 @@ func (v *View) refresh(ctx context.Context, from uint64) (*View, error) {
 	return v.log.view(ctx, v.Ref, from)
 }
 
-// Record returns one record.
+// Record returns one record, which may be a command.
 func (v *View) Record(ctx context.Context, seq uint64) (Record, error) {
-	s := v.Scan(Range{From: seq, To: seq + 1})
+	s := v.Scan(Range{From: seq, To: seq + 1, Commands: true})
 	if s.Next(ctx) {
 		return *s.Record(), nil
 	} else if s.Err() != nil {
