@@ -13,6 +13,7 @@ import (
 	"github.com/millrace-streams/millrace/handlers/durable"
 	"github.com/millrace-streams/millrace/handlers/events"
 	"github.com/millrace-streams/millrace/handlers/intake"
+	"github.com/millrace-streams/millrace/handlers/s2"
 	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/group"
 	"github.com/millrace-streams/millrace/internal/schema"
@@ -86,6 +87,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 		durable.API(log),
 		events.API(events.Services{Log: log, Groups: group.New(states, log, s.GroupLease), Sealer: seal.New(states), Schemas: schema.NewRegistry(log, schemas)}),
 		intake.API(log),
+		s2.API(log),
 		admin.API(log),
 		handlers.ErrorReference(),
 		handlers.Health(handlers.Dependency{Name: "index", Ping: st.index.Ping}, handlers.Dependency{Name: "object store", Ping: st.store.Ping}),

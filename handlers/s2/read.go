@@ -1,0 +1,5 @@
+package s2
+
+import "github.com/millrace-streams/millrace/handlers"
+
+func (*server) readRoutes() []handlers.Route { return nil }
