@@ -19,8 +19,9 @@ const (
 	maxExamined = 1 << 18
 
 	// An event takes at most fixedEventSize, its payload, and its headers with every byte escaped.
-	fixedEventSize = 320
-	maxEscapeSize  = len(`\u0000`)
+	fixedEventSize   = 320
+	typicalEventSize = 200
+	maxEscapeSize    = len(`\u0000`)
 )
 
 // page is the answer to a consume, in the making.
@@ -74,7 +75,11 @@ func (p *page) add(v *stream.View, r *stream.Record, a *event.Attributes) error 
 	if !v.IsJSON() && jsonscan.Check(r.Body) != nil {
 		return notRepresentable(r.Seq, "its body is not JSON")
 	}
-	if err := p.buf.Room(fixedEventSize + len(r.Body) + maxEscapeSize*len(r.Headers)); err != nil {
+	room := fixedEventSize + len(r.Body) + maxEscapeSize*len(r.Headers)
+	if p.count == 1 { // two in one page suggest more, and growing by steps would copy it twice over
+		room += min(int(min(uint64(p.limit), v.Next-r.Seq))*(typicalEventSize+len(r.Body)+len(r.Headers)), maxPageSize/4)
+	}
+	if err := p.buf.Room(room); err != nil {
 		return err
 	}
 	w := &p.writer

@@ -9,8 +9,12 @@ import (
 	"github.com/millrace-streams/millrace/internal/state"
 )
 
-// extentPage is how many extents one read of the index asks for.
-const extentPage = 256
+const (
+	// extentPage is how many extents one read of the index asks for.
+	extentPage = 256
+	// firstExtents come with a view. Most reads need no more, and each costs Redis and the frontend time.
+	firstExtents = 24
+)
 
 // AtTail is past every record. As the start of a read, it asks for none.
 const AtTail = index.MaxSeq
@@ -31,12 +35,12 @@ type View struct {
 
 // Stat returns a stream as it is now, without counting as a use of it.
 func (l *Log) Stat(ctx context.Context, ref Ref) (*View, error) {
-	return l.view(ctx, ref, AtTail)
+	return l.view(ctx, ref, AtTail, 0)
 }
 
 // Open returns a stream as it is now, for a read that is likely to start at from.
 func (l *Log) Open(ctx context.Context, ref Ref, from uint64) (*View, error) {
-	v, err := l.view(ctx, ref, from)
+	v, err := l.view(ctx, ref, from, firstExtents)
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +48,7 @@ func (l *Log) Open(ctx context.Context, ref Ref, from uint64) (*View, error) {
 }
 
 // view takes one round trip if this frontend has seen the stream, and two if not.
-func (l *Log) view(ctx context.Context, ref Ref, from uint64) (*View, error) {
+func (l *Log) view(ctx context.Context, ref Ref, from uint64, extents int) (*View, error) {
 	s, err := state.Decode[Stream](l.state.Known(ref.Namespace, ref.key()))
 	if err != nil {
 		s = nil
@@ -54,7 +58,7 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64) (*View, error) {
 		if guess != nil {
 			q.Logs = []uint64{guess.Number}
 			if from < AtTail {
-				q.Extents = []index.ExtentRange{{Log: guess.Number, Seq: from, Limit: extentPage}}
+				q.Extents = []index.ExtentRange{{Log: guess.Number, Seq: from, Limit: extents}}
 			}
 		}
 		snapshot, err := l.state.Read(ctx, ref.Namespace, q)
@@ -88,7 +92,7 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64) (*View, error) {
 
 // refresh returns the same stream as it is now. A successor under its name is another stream.
 func (v *View) refresh(ctx context.Context, from uint64) (*View, error) {
-	return v.log.view(ctx, v.Ref, from)
+	return v.log.view(ctx, v.Ref, from, extentPage)
 }
 
 // Record returns one record, which may be a command.
