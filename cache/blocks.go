@@ -2,6 +2,7 @@ package cache
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -14,8 +15,6 @@ const (
 	// and with minFetchCost the number of requests to the store.
 	fetchBudget  = 64 << 20
 	minFetchCost = 1 << 20
-	// maxFetchesAhead stops read-ahead from queueing in front of blocks that a reader waits for.
-	maxFetchesAhead = fetchBudget / minFetchCost * 3 / 4
 )
 
 // Blocks reads decoded blocks and directories from a store, each once while it stays cached.
@@ -24,6 +23,8 @@ type Blocks struct {
 	timeout time.Duration
 	parts   *Cache[partKey, Sized]
 	budget  *semaphore.Weighted
+	// ahead is the weight of the fetches that no reader has had to wait for yet.
+	ahead atomic.Int64
 }
 
 // A segment's id is unique across namespaces.
@@ -60,14 +61,28 @@ func (b *Blocks) Keep(s *segment.Segment) {
 
 // Block returns a block.
 func (b *Blocks) Block(ctx context.Context, p Place) (*segment.Block, error) {
-	part, err := b.parts.Load(ctx, partKey{p.Segment, p.Block.At}, b.blockFetch(p))
+	part, err := b.parts.Load(ctx, p.key(), func() (Sized, error) {
+		stored, release, err := b.fetch(p, int64(p.HeadSize)+p.Block.At, p.Block.Size, weigh(p.Block.Size+p.Block.RawSize))
+		defer release()
+		if err != nil {
+			return nil, err
+		}
+		return segment.DecodeBlock(p.Segment, p.Block, stored)
+	})
 	block, _ := part.(*segment.Block)
 	return block, err
 }
 
 // Directory returns a directory.
 func (b *Blocks) Directory(ctx context.Context, p Place) (*segment.Directory, error) {
-	part, err := b.parts.Load(ctx, partKey{p.Segment, directoryAt}, b.directoryFetch(p))
+	part, err := b.parts.Load(ctx, partKey{p.Segment, directoryAt}, func() (Sized, error) {
+		stored, release, err := b.fetch(p, 0, p.HeadSize, weigh(p.HeadSize))
+		defer release()
+		if err != nil {
+			return nil, err
+		}
+		return segment.DecodeDirectory(p.Segment, stored)
+	})
 	directory, _ := part.(*segment.Directory)
 	return directory, err
 }
@@ -78,43 +93,17 @@ func (b *Blocks) HasDirectory(id segment.ID) bool {
 	return ok
 }
 
-// PrefetchBlock starts to fetch a block, unless the store is busy enough.
-func (b *Blocks) PrefetchBlock(p Place) {
-	b.parts.start(partKey{p.Segment, p.Block.At}, b.blockFetch(p), maxFetchesAhead)
-}
+func (p Place) key() partKey { return partKey{p.Segment, p.Block.At} }
 
-// PrefetchDirectory starts to fetch a directory, unless the store is busy enough.
-func (b *Blocks) PrefetchDirectory(p Place) {
-	b.parts.start(partKey{p.Segment, directoryAt}, b.directoryFetch(p), maxFetchesAhead)
-}
+func weigh(bytes int) int64 { return int64(min(max(bytes, minFetchCost), fetchBudget)) }
 
-func (b *Blocks) blockFetch(p Place) func() (Sized, error) {
-	return func() (Sized, error) {
-		return b.fetch(p, int64(p.HeadSize)+p.Block.At, p.Block.Size, p.Block.RawSize, func(stored []byte) (Sized, error) {
-			return segment.DecodeBlock(p.Segment, p.Block, stored)
-		})
-	}
-}
-
-func (b *Blocks) directoryFetch(p Place) func() (Sized, error) {
-	return func() (Sized, error) {
-		return b.fetch(p, 0, p.HeadSize, 0, func(stored []byte) (Sized, error) {
-			return segment.DecodeDirectory(p.Segment, stored)
-		})
-	}
-}
-
-func (b *Blocks) fetch(p Place, at int64, size, decodedSize int, decode func([]byte) (Sized, error)) (Sized, error) {
+// fetch reads a range. Its weight stays taken from the budget until the caller has decoded it and calls release.
+func (b *Blocks) fetch(p Place, at int64, size int, weight int64) (stored []byte, release func(), err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), b.timeout)
 	defer cancel()
-	weight := int64(min(max(size+decodedSize, minFetchCost), fetchBudget))
 	if err := b.budget.Acquire(ctx, weight); err != nil {
-		return nil, err
+		return nil, func() {}, err
 	}
-	defer b.budget.Release(weight)
-	stored, err := b.store.Get(ctx, p.Object(), at, size)
-	if err != nil {
-		return nil, err
-	}
-	return decode(stored)
+	stored, err = contain(func() ([]byte, error) { return b.store.Get(ctx, p.Object(), at, size) })
+	return stored, func() { b.budget.Release(weight) }, err
 }

@@ -69,8 +69,8 @@ func TestEachPartIsFetchedOnce(t *testing.T) {
 	require.NoError(t, store.Put(t.Context(), p.Object(), s.Bytes))
 	require.False(t, blocks.HasDirectory(s.ID))
 
-	blocks.PrefetchBlock(p)
-	blocks.PrefetchDirectory(p)
+	blocks.PrefetchBlocks(p)
+	blocks.PrefetchDirectory(p, 0)
 	requireReadable(t, blocks, p)
 	requireReadable(t, blocks, p)
 	require.EqualValues(t, 2, store.gets.Load())
@@ -115,10 +115,10 @@ func TestReadAheadLeavesRoomForReadersWithinTheBudget(t *testing.T) {
 		store.gate = make(chan struct{})
 		place := func(at int) Place { return Place{Namespace: "ns", Block: segment.BlockRef{At: int64(at), Size: 1}} }
 		for at := range 200 {
-			blocks.PrefetchBlock(place(at))
+			blocks.PrefetchBlocks(place(at))
 		}
 		synctest.Wait()
-		assert.EqualValues(t, maxFetchesAhead, store.gets.Load())
+		assert.EqualValues(t, aheadBudget/minFetchCost, store.gets.Load())
 
 		var readers sync.WaitGroup
 		for at := range 100 {

@@ -78,7 +78,7 @@ func (c *Cache[K, V]) Remove(key K) {
 // Load returns the cached value, or waits for the one call of fetch that all callers share.
 // That call outlives ctx, so that a caller who leaves fails nobody else. Errors are not cached.
 func (c *Cache[K, V]) Load(ctx context.Context, key K, fetch func() (V, error)) (V, error) {
-	value, l := c.start(key, fetch, math.MaxInt)
+	value, l := c.start(key, fetch)
 	if l == nil {
 		return value, nil
 	}
@@ -91,23 +91,31 @@ func (c *Cache[K, V]) Load(ctx context.Context, key K, fetch func() (V, error)) 
 }
 
 // Prefetch is Load without the wait.
-func (c *Cache[K, V]) Prefetch(key K, fetch func() (V, error)) { c.start(key, fetch, math.MaxInt) }
+func (c *Cache[K, V]) Prefetch(key K, fetch func() (V, error)) { c.start(key, fetch) }
 
-// start returns the value or its load. It begins no load while maxLoads are under way.
-func (c *Cache[K, V]) start(key K, fetch func() (V, error), maxLoads int) (V, *load[V]) {
+// start returns the value or its load.
+func (c *Cache[K, V]) start(key K, fetch func() (V, error)) (V, *load[V]) {
+	value, l, isNew := c.claim(key)
+	if isNew {
+		go c.finish(key, l, fetch)
+	}
+	return value, l
+}
+
+// claim returns the value or its load. If the load is new, the caller must finish it.
+func (c *Cache[K, V]) claim(key K) (value V, l *load[V], isNew bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	value, ok := c.entries.Get(key)
 	if ok {
-		return value, nil
+		return value, nil, false
 	}
-	l := c.loading[key]
-	if l == nil && len(c.loading) < maxLoads {
-		l = &load[V]{done: make(chan struct{})}
-		c.loading[key] = l
-		go c.finish(key, l, fetch)
+	if l = c.loading[key]; l != nil {
+		return value, l, false
 	}
-	return value, l
+	l = &load[V]{done: make(chan struct{})}
+	c.loading[key] = l
+	return value, l, true
 }
 
 func (c *Cache[K, V]) finish(key K, l *load[V], fetch func() (V, error)) {

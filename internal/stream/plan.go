@@ -163,24 +163,3 @@ func (p *planner) expand(ctx context.Context) error {
 	}
 	return nil
 }
-
-// readAhead starts to fetch about the next n blocks, without waiting for anything.
-func (p *planner) readAhead(ctx context.Context, n int) {
-	blocks := p.view.log.blocks
-	for len(p.pieces) < n && len(p.extents) > 0 {
-		if l := p.extents[0].locator; p.needsDirectory(l) && !blocks.HasDirectory(l.Segment) || p.expand(ctx) != nil {
-			break // next reports the error when the reader gets there
-		}
-	}
-	for i := range min(n, len(p.pieces)) {
-		if ahead := &p.pieces[i]; !ahead.ruledOut && !ahead.asked {
-			ahead.asked = true
-			blocks.PrefetchBlock(ahead.Place)
-		}
-	}
-	for _, c := range p.extents[:min(n/2, len(p.extents))] {
-		if p.needsDirectory(c.locator) {
-			blocks.PrefetchDirectory(p.place(c.locator, segment.BlockRef{}))
-		}
-	}
-}

@@ -100,6 +100,14 @@ func (s *Scanner) Err() error { return s.err }
 // Position is where a forward scan would go on: all before it was returned or passed over.
 func (s *Scanner) Position() uint64 { return s.left.From }
 
+// Footprint is the memory that the scanner keeps alive, whatever the cache drops.
+func (s *Scanner) Footprint() int {
+	if s.block == nil {
+		return 0
+	}
+	return s.block.Footprint()
+}
+
 func (s *Scanner) load(ctx context.Context) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -118,7 +126,7 @@ func (s *Scanner) load(ctx context.Context) error {
 		return nil
 	}
 	if s.block == nil || p.Place != s.piece.Place {
-		s.plan.readAhead(ctx, s.ahead)
+		s.plan.readAhead(ctx, p, s.ahead)
 		s.ahead = min(2*s.ahead+1, maxReadAhead)
 		if s.block, err = s.plan.view.log.blocks.Block(ctx, p.Place); err != nil {
 			return &objectError{p.Object(), err}
