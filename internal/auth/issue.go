@@ -43,6 +43,9 @@ func (g *Gate) Issue(by *Key, key Key) (issued *Key, secret string, err error) {
 	if len(key.ID) > MaxIDSize {
 		return nil, "", fault.New(fault.Invalid, "a key's id must be at most %d bytes long", MaxIDSize)
 	}
+	if key.AutoPrefix && (len(key.Scope.Streams) != 1 || !key.Scope.Streams[0].Prefix) {
+		return nil, "", fault.New(fault.Invalid, "streams can be prefixed automatically only if their scope is a prefix")
+	}
 	if err := by.bequeath(&key); err != nil {
 		return nil, "", err
 	}

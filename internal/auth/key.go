@@ -2,6 +2,7 @@
 package auth
 
 import (
+	"encoding/json"
 	"net/netip"
 	"slices"
 	"time"
@@ -25,6 +26,11 @@ type Key struct {
 	Networks  []netip.Prefix `json:"networks,omitempty"`
 	CreatedAt time.Time      `json:"created"`
 	ExpiresAt time.Time      `json:"expires,omitzero"`
+	// AutoPrefix lets its holder leave out the one prefix that Scope.Streams has, where an API offers that.
+	// Rights always go by the whole name.
+	AutoPrefix bool `json:"autoPrefix,omitempty"`
+	// Wording is the scope as an issuer gave it who named operations, not permissions. It is only shown.
+	Wording json.RawMessage `json:"wording,omitempty"`
 
 	anonymous bool
 }
@@ -33,6 +39,14 @@ var errNoKey = fault.New(fault.Unauthenticated, "send a key in the header Author
 
 func (k *Key) expired(at time.Time) bool { return !k.ExpiresAt.IsZero() && !at.Before(k.ExpiresAt) }
 
+// StreamPrefix is what an AutoPrefix key leaves out of names.
+func (k *Key) StreamPrefix() string {
+	if !k.AutoPrefix {
+		return ""
+	}
+	return k.Scope.Streams[0].Text
+}
+
 // Allow refuses unless the key has one of the operations. It is for those that act on no namespace.
 func (k *Key) Allow(op Op) error {
 	switch {
@@ -40,6 +54,8 @@ func (k *Key) Allow(op Op) error {
 		return nil
 	case k.anonymous:
 		return errNoKey
+	case k.Wording != nil:
+		return fault.New(fault.Forbidden, "the key's scope does not have this operation")
 	}
 	return fault.New(fault.Forbidden, "this needs %s", op.grantedBy())
 }

@@ -27,6 +27,15 @@ func AccessKey(id string) string { return AccessKeyPrefix + id }
 // if name is empty, or of the API key with the id name if namespace is empty.
 func LimitKey(namespace, name string) string { return LimitPrefix + namespace + "/" + name }
 
+// RegisterPrefix starts every RegisterKey.
+const RegisterPrefix = "N"
+
+// RegisterKey, in the SystemNamespace, says that a namespace may hold something.
+func RegisterKey(namespace string) string { return RegisterPrefix + namespace }
+
+// NamespaceKey holds the phase and settings of the namespace that it is in.
+const NamespaceKey = "b"
+
 // StreamPrefix starts every StreamKey.
 const StreamPrefix = "S"
 
@@ -44,6 +53,9 @@ func DependentPrefix(stream uint64) string { return numbered("D", stream) }
 
 // ProducerKey holds the epoch and sequence number that a producer last wrote with.
 func ProducerKey(stream uint64, id string) string { return DependentPrefix(stream) + "p" + id }
+
+// CreationKey holds the token of the request that created a stream.
+func CreationKey(stream uint64) string { return DependentPrefix(stream) + "k" }
 
 // WriterSeqKey holds the last Stream-Seq.
 func WriterSeqKey(stream uint64) string { return DependentPrefix(stream) + "w" }

@@ -12,6 +12,8 @@ func TestKeysHaveTheirDocumentedForm(t *testing.T) {
 	require.Equal(t, "Sa/{b}", StreamKey("a/{b}"))
 	require.Equal(t, "Kid", AccessKey("id"))
 	require.Equal(t, "Qteam/a/b", LimitKey("team", "a/b"))
+	require.Equal(t, "Nteam", RegisterKey("team"))
+	require.Equal(t, "D"+number+"k", CreationKey(n))
 	require.Equal(t, "n"+number, NameKey(n))
 	require.Equal(t, "R"+number, RemovedKey(n))
 	require.Equal(t, "D"+number, DependentPrefix(n))

@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -21,6 +23,10 @@ type Creation struct {
 	Fork   *Fork
 	// Prepare, if set, returns the first records, given the stream's final Config.
 	Prepare func(*Config) ([]segment.Record, error)
+	// Token, if set, stands for the request. A stream that is there already is the Same only if it made it.
+	Token []byte
+	// NeedsNamespace refuses a namespace that does not exist, where otherwise it is created.
+	NeedsNamespace bool
 }
 
 // Created is the stream that stands under the name after Create.
@@ -78,17 +84,40 @@ func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Creat
 	if err := d.write.stamp(nowMillis(), nil, d.Timestamping); err != nil {
 		return created, err
 	}
+	if !l.namespaces.SeenLive(ref.Namespace) {
+		if err := l.enterNamespace(ctx, d); err != nil {
+			return created, err
+		}
+	}
 	position, err := l.submit(ref.Namespace, &d.write, nil, func(tx *state.Tx) (err error) {
 		created, err = d.decide(tx, nowMillis())
 		return err
 	}).Wait()
+	if errors.Is(err, errNotLive) {
+		return created, cmp.Or(l.enterNamespace(ctx, d), errChanged)
+	}
 	if created.Next = position.First; created.New {
 		created.Next += d.write.run.Count
 	}
 	return created, err
 }
 
+var errNotLive = errors.New("the namespace is not live")
+
+// enterNamespace comes before the upload, so that no object lies in a namespace that is not registered.
+func (l *Log) enterNamespace(ctx context.Context, d *draft) error {
+	if !d.NeedsNamespace {
+		_, _, err := l.namespaces.Create(ctx, d.ref.Namespace, namespace.Config{}, nil)
+		return err
+	}
+	n, err := l.namespaces.Get(ctx, d.ref.Namespace)
+	return cmp.Or(err, n.Usable())
+}
+
 func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
+	if n, err := namespace.In(tx, d.ref.Namespace); err != nil || n.Phase != namespace.Live {
+		return Created{}, cmp.Or(err, errNotLive)
+	}
 	existing, err := getUnexpired(tx, d.ref.Name, now)
 	switch {
 	case err != nil:
@@ -97,7 +126,7 @@ func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
 		return Created{}, fault.New(fault.Conflict, "the name %q is held by a deleted stream until its forks are deleted", d.ref.Name)
 	case existing != nil:
 		tx.Probe(existing.Number)
-		return Created{Stream: existing, Same: d.describes(existing)}, nil
+		return Created{Stream: existing, Same: d.describes(tx, existing)}, nil
 	}
 	s := (&Stream{Number: newNumber(tx, now), Created: now, Config: d.Config, Closed: d.Closed}).touched(now)
 	if d.source != nil {
@@ -105,12 +134,19 @@ func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
 			return Created{}, err
 		}
 	}
+	if d.Token != nil {
+		// It is kept apart from the stream's entry, which every append sends as its guard.
+		tx.Put(state.CreationKey(s.Number), d.Token)
+	}
 	tx.Put(state.NameKey(s.Number), []byte(d.ref.Name))
 	tx.Do(index.Append(s.Number, d.write.run))
 	return Created{Stream: s, New: true}, putStream(tx, d.ref.Name, s)
 }
 
-func (d *draft) describes(s *Stream) bool {
+func (d *draft) describes(tx *state.Tx, s *Stream) bool {
+	if d.Token != nil {
+		return bytes.Equal(d.Token, tx.Get(state.CreationKey(s.Number)).Bytes())
+	}
 	return SameType(s.ContentType, d.ContentType) && s.Closed == d.Closed &&
 		samePointee(s.TTL, d.TTL) && samePointee(s.ExpiresAt, d.ExpiresAt) && d.Fork.describes(s.Origin)
 }

@@ -6,12 +6,13 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/cache"
+	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
 )
 
 // DefaultNamespace is where a request goes that names no other.
-const DefaultNamespace = "millrace"
+const DefaultNamespace = namespace.Default
 
 // Options tune a Log.
 type Options struct {
@@ -34,6 +35,9 @@ type Log struct {
 	batcher *batcher
 	enforce func(context.Context, Ref, *Stream, []segment.Record) error
 	stop    context.CancelFunc
+
+	namespaces *namespace.Registry
+	drains     *drains
 }
 
 // NewLog returns a Log, which must be closed.
@@ -46,13 +50,16 @@ func NewLog(st *state.Store, store segment.Store, o Options) *Log {
 		tails:   cache.NewTails[tailState](),
 		enforce: o.Enforce,
 		stop:    stop,
+		drains:  newDrains(),
 	}
+	l.namespaces = namespace.NewRegistry(st, l.drains.add)
 	l.batcher = &batcher{state: st, store: store, blocks: l.blocks, options: o, lanes: map[string]*lane{}}
 	go l.tails.Run(ctx, st.Notices(), st.Latest)
+	go l.runDrains(ctx)
 	return l
 }
 
-// Close stops waking followers. Appends in progress are not affected.
+// Close stops waking followers and deleting namespaces. Appends in progress are not affected.
 func (l *Log) Close() { l.stop() }
 
 func nowMillis() int64 { return time.Now().UnixMilli() }

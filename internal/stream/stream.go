@@ -61,7 +61,17 @@ type Config struct {
 	SchemaEnforced bool `json:"schemas,omitempty"`
 	// Timestamping says what becomes of the times that writers give their records.
 	Timestamping Timestamping `json:"times,omitzero"`
+	// StorageClass is Standard, Express, or empty for the server's default.
+	StorageClass string `json:"class,omitempty"`
+	// DeleteOnEmpty is how many seconds old a stream without records must be to be deleted. Zero is never.
+	DeleteOnEmpty int64 `json:"deleteOnEmpty,omitempty"`
 }
+
+// The storage classes. The values are stored.
+const (
+	Standard = "standard"
+	Express  = "express"
+)
 
 // Stream is what the index holds under a name. Values are shared: copy one to change it.
 type Stream struct {
