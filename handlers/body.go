@@ -13,6 +13,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/ratelimit"
 )
 
 const (
@@ -83,17 +84,25 @@ func fill(r io.Reader, buf []byte) (n int, err error) {
 // clientReader reads the request's body, and lets the budget cut off a client that stalls.
 type clientReader struct{ *Call }
 
-func (c clientReader) Read(buf []byte) (int, error) {
-	c.hold.Stall(func() { _ = http.NewResponseController(c.W).SetReadDeadline(longAgo) })
-	n, err := fill(c.R.Body, buf) // one stall for the whole buffer, so that a trickle does not count as progress
-	c.hold.Resume()
+func (c clientReader) Read(buf []byte) (int, error) { return c.receive(c.hold, c.R.Body, buf) }
+
+func (c *Call) stopReading() { _ = http.NewResponseController(c.W).SetReadDeadline(longAgo) }
+
+func (c *Call) receive(hold *ratelimit.Hold, body io.Reader, buf []byte) (int, error) {
+	hold.Stall(c.stopReading)
+	n, err := fill(body, buf) // one stall for the whole buffer, so that a trickle does not count as progress
+	hold.Resume()
+	return n, bodyError(err)
+}
+
+func bodyError(err error) error {
 	switch {
 	case err == nil || errors.Is(err, io.EOF):
-		return n, err
+		return err
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return n, fault.Wrap(fault.Unavailable, errClientGone, "the body arrived too slowly; nothing was written")
+		return fault.Wrap(fault.Unavailable, errClientGone, "the body arrived too slowly; nothing was written")
 	}
-	return n, fault.New(fault.Invalid, "the body is malformed or broke off: %v", err)
+	return fault.New(fault.Invalid, "the body is malformed or broke off: %v", err)
 }
 
 func (c *Call) decompress(body []byte, encoding string) (plain []byte, err error) {

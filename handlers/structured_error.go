@@ -68,7 +68,9 @@ func (p Problems) Error() string { return fmt.Sprintf("%d bad fields", len(p)) }
 // FailStructured answers with the error shape of the routes under /v2.
 func FailStructured(c *Call, e *fault.Error) {
 	code, _ := errors.AsType[Code](e)
-	switch {
+	switch _, fenced := errors.AsType[*stream.FenceMismatch](e); {
+	case fenced:
+		code = "STREAM_FENCED"
 	case errors.Is(e, stream.ErrKeyReused):
 		code = "IDEMPOTENCY_CONFLICT"
 	case errors.Is(e, stream.ErrClosed):

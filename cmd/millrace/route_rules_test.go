@@ -76,6 +76,9 @@ var rules = []rule{
 	{route: "POST /v1/events", path: "/v1/events", body: oneIntake, ok: 202, may: publish},
 	{route: "GET /v1/events/{event_id}", path: "/v1/events/EVENT", ok: 200, may: consume, otherStream: 404},
 
+	{route: "POST /v1/streams/{stream}/records", path: "/v1/streams/intake/records", body: `{"records":[{"body":"1"}]}`, ok: 200, may: publish},
+	{route: "POST /streams/{stream}/records", path: "/streams/intake/records", body: `{"records":[{"body":"MQ=="}]}`, ok: 200, may: publish},
+
 	{route: "POST /v2/keys", path: "/v2/keys", body: `{"permissions":["stream:consume"]}`, ok: 201, may: adminOnly},
 	{route: "GET /v2/keys", path: "/v2/keys", ok: 200, may: adminOnly},
 	{route: "GET /v2/keys/{id}", path: "/v2/keys/KEY", ok: 200, may: adminOnly},

@@ -37,8 +37,11 @@ func (e *FenceMismatch) Error() string { return "fenced" }
 
 // admit takes nil for a writer that cannot send a token, and so cannot know that it was fenced off.
 func (f *Fencing) admit(s *Stream) error {
-	if f == nil && s.Fence != "" || f != nil && f.Token != nil && *f.Token != s.Fence {
-		return fault.Wrap(fault.Conflict, &FenceMismatch{s.Fence}, "the stream is fenced, and this append does not carry its token")
+	switch {
+	case f == nil && s.Fence != "":
+		return fault.Wrap(fault.Conflict, &FenceMismatch{s.Fence}, "the stream is fenced, so it takes appends only through S2 until its fencing token is cleared")
+	case f != nil && f.Token != nil && *f.Token != s.Fence:
+		return fault.Wrap(fault.Conflict, &FenceMismatch{s.Fence}, "the fencing token is not the stream's")
 	}
 	return nil
 }

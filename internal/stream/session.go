@@ -9,33 +9,35 @@ import (
 )
 
 // Session keeps many appends to one stream in flight. They land in the order they were sent,
-// and after one fails, none behind it lands.
+// and after one fails, none behind it lands. None reaches a successor under the stream's name.
 //
 // One goroutine may call Send while another calls Receive, once for each Send and after it.
 // The caller bounds how many are in flight.
 type Session struct {
 	log *Log
-
-	mu  sync.Mutex
 	ref Ref
-	// ref.Only keeps all appends to one stream, and off its successor. Until one has landed it is
-	// only a guess, and pinned is false.
-	pinned   bool
+
+	mu       sync.Mutex
 	chain    *state.Chain
 	inFlight []*sent
-	// doomed is set once an append is known to fail, so that those behind it are not uploaded.
-	doomed error
+	// doomed is set once an append is expected to fail, so that those behind it are not uploaded.
+	// A change of the stream may overturn that. Nothing overturns failed, which a caller was told.
+	doomed, failed error
 }
 
 type sent struct {
 	append   Append
 	prepared *prepared
-	request  *state.Request
+	request  *state.Request // nil if the append was doomed before it began
 }
 
-// NewSession starts a session. It holds nothing that must be released.
-func (l *Log) NewSession(ref Ref) *Session {
-	return &Session{log: l, ref: ref, pinned: ref.Only != 0, chain: new(state.Chain)}
+// OpenSession starts a session on the stream that has the name now. It holds nothing that must be released.
+func (l *Log) OpenSession(ctx context.Context, ref Ref) (*Session, error) {
+	v, err := l.Stat(ctx, ref)
+	if err != nil {
+		return nil, err
+	}
+	return &Session{log: l, ref: v.Ref, chain: new(state.Chain)}, nil
 }
 
 // Send starts an append. Whatever becomes of it is told by its Receive.
@@ -51,42 +53,44 @@ func (s *Session) start(ctx context.Context, a *sent, fresh bool) {
 	if s.doomed == nil {
 		a.prepared, s.doomed = s.log.prepare(ctx, s.ref, &a.append, fresh)
 	}
-	if s.doomed != nil {
-		a.request = nil
-		return
+	if a.request = nil; s.doomed == nil {
+		a.request = s.log.submit(s.ref.Namespace, &a.prepared.write, s.chain, a.prepared.decide)
 	}
-	if !s.pinned {
-		s.ref.Only = a.prepared.basis.Number
-	}
-	a.request = s.log.submit(s.ref.Namespace, &a.prepared.write, s.chain, a.prepared.decide)
 }
 
-// Receive waits for the oldest append in flight.
-func (s *Session) Receive(ctx context.Context) (ack Ack, err error) {
+// Receive waits for the oldest append in flight, whose records are no longer in use afterwards.
+// Once it has returned an error, it returns that for every append behind.
+func (s *Session) Receive(ctx context.Context) (Ack, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	oldest := s.inFlight[0]
-	for attempt := 1; ; attempt++ {
-		if err = s.doomed; oldest.request != nil {
-			s.mu.Unlock()
-			ack, err = oldest.prepared.result(oldest.request)
-			s.mu.Lock()
-		}
-		if !errors.Is(err, errChanged) {
-			break
-		}
-		if err = errKeepsChanging; attempt == maxPreparations {
+	ack, err := s.wait(oldest)
+	for attempt := 1; s.failed == nil && errors.Is(err, errChanged); attempt++ {
+		if attempt == maxPreparations {
+			err = errKeepsChanging
 			break
 		}
 		s.startOver(ctx)
+		ack, err = s.wait(oldest)
 	}
 	s.inFlight[0], s.inFlight = nil, s.inFlight[1:]
-	if err == nil {
-		s.pinned = true
-	} else if s.doomed == nil {
-		s.doomed = err
+	if s.failed != nil {
+		return Ack{}, s.failed
+	}
+	if err != nil {
+		s.doomed, s.failed = err, err
 	}
 	return ack, err
+}
+
+// wait lets go of the lock meanwhile.
+func (s *Session) wait(a *sent) (Ack, error) {
+	if a.request == nil {
+		return Ack{}, s.doomed
+	}
+	s.mu.Unlock()
+	defer s.mu.Lock()
+	return a.prepared.result(a.request)
 }
 
 // startOver prepares all that is in flight for the stream as it is now.
@@ -97,9 +101,6 @@ func (s *Session) startOver(ctx context.Context) {
 		if a.request != nil {
 			<-a.request.Done() // until then its records may be in use
 		}
-	}
-	if !s.pinned {
-		s.ref.Only = 0
 	}
 	for i, a := range s.inFlight {
 		s.start(ctx, a, i == 0)
