@@ -12,6 +12,7 @@ import (
 // greeting tells somebody who has started the embedded server what to try.
 type greeting struct {
 	address   net.Addr
+	secure    bool
 	anonymous bool
 	// key and dataDir are set if the key comes from the data directory.
 	key, dataDir string
@@ -45,8 +46,12 @@ func (g greeting) credentials() string {
 }
 
 func (g greeting) baseURL() string {
-	if tcp, ok := g.address.(*net.TCPAddr); ok && tcp.IP.IsUnspecified() {
-		return "http://127.0.0.1:" + strconv.Itoa(tcp.Port)
+	scheme := "http://"
+	if g.secure {
+		scheme = "https://"
 	}
-	return "http://" + g.address.String()
+	if tcp, ok := g.address.(*net.TCPAddr); ok && tcp.IP.IsUnspecified() {
+		return scheme + "127.0.0.1:" + strconv.Itoa(tcp.Port)
+	}
+	return scheme + g.address.String()
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"log/slog"
 	"net"
@@ -25,10 +26,23 @@ const (
 	drainMargin = 2 * time.Second
 )
 
+// loadTLS returns nil for a server in cleartext.
+func (s *serveCommand) loadTLS() (*tls.Config, error) {
+	if s.TLSCert == "" {
+		return nil, nil
+	}
+	certificate, err := tls.LoadX509KeyPair(s.TLSCert, s.TLSKey)
+	if err != nil {
+		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
+	}
+	return &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}, nil
+}
+
 // serveHTTP serves until ctx ends and the requests in progress have been answered.
-func (s *serveCommand) serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler, logger *slog.Logger) error {
+func (s *serveCommand) serveHTTP(ctx context.Context, listener net.Listener, secure *tls.Config, handler http.Handler, logger *slog.Logger) error {
 	server := &http.Server{
 		Handler:           handler,
+		TLSConfig:         secure,
 		Protocols:         new(http.Protocols),
 		MaxHeaderBytes:    maxHeaderSize,
 		ReadHeaderTimeout: headerTimeout,
@@ -38,9 +52,17 @@ func (s *serveCommand) serveHTTP(ctx context.Context, listener net.Listener, han
 		HTTP2:             &http.HTTP2Config{WriteByteTimeout: ratelimit.MaxStall},
 	}
 	server.Protocols.SetHTTP1(true)
-	server.Protocols.SetUnencryptedHTTP2(true)
+	server.Protocols.SetHTTP2(secure != nil)
+	server.Protocols.SetUnencryptedHTTP2(secure == nil)
+	listener = netutil.LimitListener(listener, s.MaxRequests+spareConnections)
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(netutil.LimitListener(listener, s.MaxRequests+spareConnections)) }()
+	go func() {
+		if secure != nil {
+			failed <- server.ServeTLS(listener, "", "")
+		} else {
+			failed <- server.Serve(listener)
+		}
+	}()
 	select {
 	case err := <-failed:
 		return err

@@ -28,6 +28,10 @@ func (s *serveCommand) Run(ctx context.Context) (err error) {
 	if err := s.check(); err != nil {
 		return err
 	}
+	secure, err := s.loadTLS()
+	if err != nil {
+		return err
+	}
 	logger := s.newLogger()
 	st, err := s.openStorage(ctx, logger)
 	if err != nil {
@@ -38,7 +42,7 @@ func (s *serveCommand) Run(ctx context.Context) (err error) {
 	if err != nil {
 		return fmt.Errorf("--listen: %w", err)
 	}
-	hello := greeting{address: listener.Addr(), anonymous: s.Anonymous}
+	hello := greeting{address: listener.Addr(), anonymous: s.Anonymous, secure: secure != nil}
 	if s.AdminKey == "" && !s.clustered() {
 		if s.AdminKey, hello.keyIsNew, err = loadAdminKey(s.DataDir); err != nil {
 			return fmt.Errorf("admin key: %w", err)
@@ -58,7 +62,7 @@ func (s *serveCommand) Run(ctx context.Context) (err error) {
 	if !s.clustered() {
 		hello.print(os.Stdout)
 	}
-	return s.serveHTTP(ctx, listener, handler, logger)
+	return s.serveHTTP(ctx, listener, secure, handler, logger)
 }
 
 func (s *serveCommand) wire(running, background context.Context, st storage, logger *slog.Logger) *handlers.Router {

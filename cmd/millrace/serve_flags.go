@@ -17,6 +17,8 @@ import (
 
 type serveCommand struct {
 	Listen         string    `default:"127.0.0.1:4437" help:"Address for HTTP/1.1 and cleartext HTTP/2."`
+	TLSCert        string    `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain. With --tls-key, the address serves HTTP/1.1 and HTTP/2 over TLS only."`
+	TLSKey         string    `name:"tls-key" placeholder:"FILE" help:"PEM private key of --tls-cert."`
 	AdminKey       string    `placeholder:"KEY" help:"The key with every right. Embedded: generated on first start if not given."`
 	Anonymous      bool      `help:"Let requests without credentials use streams."`
 	TrustedProxies []network `placeholder:"CIDR" help:"Proxies whose X-Forwarded-For is believed: addresses or ranges, separated by commas."`
@@ -60,6 +62,8 @@ func (s *serveCommand) check() error {
 		return errors.New("--s3-endpoint and --s3-prefix need --s3-bucket and --redis-url")
 	case s.clustered() && s.AdminKey == "" && !s.Anonymous:
 		return errors.New("a cluster needs --admin-key, the same on every frontend, or --anonymous")
+	case (s.TLSCert == "") != (s.TLSKey == ""):
+		return errors.New("--tls-cert and --tls-key need each other")
 	case s.MaxBodySize < 1 || s.MaxBodySize > segment.MaxRecordSize:
 		return fmt.Errorf("--max-body-size must be from 1 byte to %s", humanize.IBytes(segment.MaxRecordSize))
 	case s.BufferSize < buffersPerBody*s.MaxBodySize:
