@@ -76,6 +76,10 @@ var rules = []rule{
 	{route: "POST /v1/events", path: "/v1/events", body: oneIntake, ok: 202, may: publish},
 	{route: "GET /v1/events/{event_id}", path: "/v1/events/EVENT", ok: 200, may: consume, otherStream: 404},
 
+	{route: "GET /v1/streams/{stream}/records", path: "/v1/streams/intake/records?seq_num=0", ok: 200, may: consume},
+	{route: "GET /v1/streams/{stream}/records/tail", path: "/v1/streams/intake/records/tail", ok: 200, may: publish | consume | manage},
+	{route: "GET /streams/{stream}/records", path: "/streams/intake/records?seq_num=0", ok: 200, may: consume},
+	{route: "GET /streams/{stream}/records/tail", path: "/streams/intake/records/tail", ok: 200, may: publish | consume | manage},
 	{route: "POST /v1/streams/{stream}/records", path: "/v1/streams/intake/records", body: `{"records":[{"body":"1"}]}`, ok: 200, may: publish},
 	{route: "POST /streams/{stream}/records", path: "/streams/intake/records", body: `{"records":[{"body":"MQ=="}]}`, ok: 200, may: publish},
 
