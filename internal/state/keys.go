@@ -8,10 +8,10 @@ import "encoding/binary"
 // SystemNamespace holds what belongs to the whole deployment. No user's namespace can have this name.
 const SystemNamespace = "_system"
 
-// SealKey, in the SystemNamespace, holds the secret that signs cursors and tokens.
+// SealKey (in the SystemNamespace) holds the secret that signs cursors and tokens.
 const SealKey = "s"
 
-// PolicyKey, in the SystemNamespace, changes when an API key is revoked or a custom limit changes.
+// PolicyKey (in the SystemNamespace) changes when an API key is revoked or a custom limit changes.
 const PolicyKey = "a"
 
 // These start every AccessKey and every LimitKey.
@@ -20,17 +20,17 @@ const (
 	LimitPrefix     = "Q"
 )
 
-// AccessKey, in the SystemNamespace, holds the API key with that id.
+// AccessKey (in the SystemNamespace) holds the API key with that id.
 func AccessKey(id string) string { return AccessKeyPrefix + id }
 
-// LimitKey, in the SystemNamespace, holds the custom limit of a namespace's stream, of the namespace
+// LimitKey (in the SystemNamespace) holds the custom limit of a namespace's stream, of the namespace
 // if name is empty, or of the API key with the id name if namespace is empty.
 func LimitKey(namespace, name string) string { return LimitPrefix + namespace + "/" + name }
 
 // RegisterPrefix starts every RegisterKey.
 const RegisterPrefix = "N"
 
-// RegisterKey, in the SystemNamespace, says that a namespace may hold something.
+// RegisterKey (in the SystemNamespace) says that a namespace may hold something.
 func RegisterKey(namespace string) string { return RegisterPrefix + namespace }
 
 // NamespaceKey holds the phase and settings of the namespace that it is in.
