@@ -1,9 +1,11 @@
 package main
 
+import "strings"
+
 // rule says who may use a route. Every route needs one: see TestEveryRouteAgainstEveryKindOfKey.
 //
 // Each request meets a new namespace that has the stream "intake" with one event of the type a.b.
-// In paths, EVENT is that event's id, KEY is the id of a spare key, and NAMESPACE is the namespace.
+// In paths and bodies, EVENT is that event's id, KEY is the id of a spare key, and NAMESPACE is the namespace.
 type rule struct {
 	// route is the method and the path's template, as the router has them.
 	route string
@@ -24,6 +26,8 @@ const (
 	publish permissions = 1 << iota
 	consume
 	manage
+	// anonymous is no permission of a key: it is the admin key, or no key under --anonymous.
+	anonymous
 	public
 	adminOnly permissions = 0
 )
@@ -40,7 +44,7 @@ func limitOn(path string) [][3]string { return [][3]string{{"PUT", path, oneLimi
 
 var inGroup = [][3]string{{"GET", "/v2/streams/intake/events?consumer_group=g&consumer_id=a", ""}}
 
-var rules = []rule{
+var rules = append([]rule{
 	{route: "GET /healthz", path: "/healthz", ok: 200, may: public},
 	{route: "HEAD /healthz", path: "/healthz", ok: 200, may: public},
 	{route: "GET /readyz", path: "/readyz", ok: 200, may: public},
@@ -97,4 +101,37 @@ var rules = []rule{
 	{route: "PUT /v2/limits/namespaces/{name}", path: "/v2/limits/namespaces/NAMESPACE", body: oneLimit, ok: 200, may: adminOnly},
 	{route: "GET /v2/limits/namespaces/{name}", path: "/v2/limits/namespaces/NAMESPACE", ok: 200, may: adminOnly, before: limitOn("/v2/limits/namespaces/NAMESPACE")},
 	{route: "DELETE /v2/limits/namespaces/{name}", path: "/v2/limits/namespaces/NAMESPACE", ok: 204, may: adminOnly, before: limitOn("/v2/limits/namespaces/NAMESPACE")},
+}, inBothDialects(s2Management)...)
+
+var s2Management = []rule{
+	{route: "GET /streams", path: "/streams", ok: 200, may: consume | manage, otherStream: 200},
+	{route: "POST /streams", path: "/streams", body: `{"stream":"new"}`, ok: 201, may: manage},
+	{route: "PUT /streams/{stream}", path: "/streams/intake", body: `{"storage_class":"express"}`, ok: 200, may: manage},
+	{route: "GET /streams/{stream}", path: "/streams/intake", ok: 200, may: consume | manage},
+	{route: "PATCH /streams/{stream}", path: "/streams/intake", body: `{"retention_policy":{"age":9}}`, ok: 200, may: manage},
+	{route: "DELETE /streams/{stream}", path: "/streams/intake", ok: 202, may: manage},
+	{route: "GET /basins", path: "/basins", ok: 200, may: anonymous},
+	{route: "POST /basins", path: "/basins", body: `{"basin":"new-NAMESPACE"}`, ok: 201, may: anonymous},
+	{route: "PUT /basins/{basin}", path: "/basins/NAMESPACE", ok: 200, may: anonymous},
+	{route: "GET /basins/{basin}", path: "/basins/NAMESPACE", ok: 200, may: anonymous},
+	{route: "PATCH /basins/{basin}", path: "/basins/NAMESPACE", ok: 200, may: anonymous},
+	{route: "DELETE /basins/{basin}", path: "/basins/NAMESPACE", ok: 202, may: anonymous},
+	{route: "GET /access-tokens", path: "/access-tokens", ok: 200, may: adminOnly},
+	{route: "POST /access-tokens", path: "/access-tokens", body: `{"id":"NAMESPACE","scope":{"ops":["read"]}}`, ok: 201, may: adminOnly},
+	{route: "DELETE /access-tokens/{id}", path: "/access-tokens/KEY", ok: 204, may: adminOnly},
+	{route: "GET /metrics", path: "/metrics", ok: 501, may: public},
+	{route: "GET /metrics/{basin}", path: "/metrics/NAMESPACE", ok: 501, may: public},
+	{route: "GET /metrics/{basin}/{stream}", path: "/metrics/NAMESPACE/intake", ok: 501, may: public},
+	{route: "GET /locations", path: "/locations", ok: 501, may: public},
+	{route: "GET /locations/default", path: "/locations/default", ok: 501, may: public},
+	{route: "PUT /locations/default", path: "/locations/default", ok: 501, may: public},
+}
+
+func inBothDialects(contract []rule) (both []rule) {
+	for _, r := range contract {
+		sdk := r
+		sdk.route, sdk.path = strings.Replace(r.route, " ", " /v1", 1), "/v1"+r.path
+		both = append(both, r, sdk)
+	}
+	return both
 }

@@ -86,7 +86,7 @@ func (s *site) prepare(t *testing.T, r rule) trial {
 		require.Less(t, resp.Status, 300, "%v: %v", step, resp)
 	}
 	method, _, _ := strings.Cut(r.route, " ")
-	return trial{s, namespace, method, fill(r.path), r.body}
+	return trial{s, namespace, method, fill(r.path), fill(r.body)}
 }
 
 func (tr trial) as(key string) testenv.Response {

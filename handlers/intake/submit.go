@@ -8,6 +8,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/event"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/isotime"
@@ -45,7 +46,7 @@ func (s *server) submit(c *handlers.Call) error {
 		},
 	}
 	ack, err := s.log.Append(c.Context(), c.Ref, a)
-	if fault.Is(err, fault.NotFound) {
+	if fault.Is(err, fault.NotFound) && c.Allow(auth.CreateToAppend, c.Ref.Name) == nil {
 		if _, err = s.log.Create(c.Context(), c.Ref, stream.Creation{Config: stream.Config{ContentType: stream.JSON}}); err == nil {
 			ack, err = s.log.Append(c.Context(), c.Ref, a)
 		}

@@ -6,7 +6,9 @@ import (
 	"net/http"
 
 	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
 )
@@ -115,6 +117,14 @@ func describeError(e *fault.Error) (status int, value any) {
 func codeOf(e *fault.Error) code {
 	if c, ok := errors.AsType[code](e); ok {
 		return c
+	}
+	switch {
+	case errors.Is(e, namespace.ErrAbsent):
+		return basinNotFound
+	case errors.Is(e, namespace.ErrDeleting):
+		return basinDeletionPending
+	case errors.Is(e, auth.ErrNoSuchKey):
+		return tokenNotFound
 	}
 	return usualCodes[e.Kind]
 }

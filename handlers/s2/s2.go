@@ -59,11 +59,16 @@ func dialectOf(c *handlers.Call) dialect {
 
 // target is the stream that the path names.
 func (*server) target(c *handlers.Call) (stream.Ref, error) {
-	name := c.Var("stream")
-	if err := stream.CheckName(name); err != nil {
-		return stream.Ref{}, badPath.errorf("%v", err)
+	ref, err := named(c, c.Var("stream"))
+	return ref, badPath.instead(err)
+}
+
+// named is the stream that the call's key knows by a name.
+func named(c *handlers.Call, name string) (stream.Ref, error) {
+	if name != "" {
+		name = c.Key.StreamPrefix() + name
 	}
-	return stream.Ref{Namespace: c.Namespace, Name: name}, nil
+	return stream.Ref{Namespace: c.Namespace, Name: name}, stream.CheckName(name)
 }
 
 // withoutEncryption refuses a client who believes that its records are encrypted with its own key.

@@ -61,13 +61,16 @@ func (s Scope) covers(other Scope) bool {
 	return other.Ops&^s.Ops == 0 && s.Namespaces.covers(other.Namespaces) && s.Streams.covers(other.Streams) && s.Keys.covers(other.Keys)
 }
 
+// MaxNamespaceSize is in bytes.
+const MaxNamespaceSize = 48
+
 // A namespace's name is part of Redis keys and object names, and cannot be that of the system's own.
 var namespaceName = regexp.MustCompile(`^[a-z0-9]([a-z0-9-]{0,46}[a-z0-9])?$`)
 
 // CheckNamespace says why a namespace cannot have this name, if so.
 func CheckNamespace(name string) error {
 	if !namespaceName.MatchString(name) {
-		return fault.New(fault.Invalid, "a namespace must be 1 to 48 lower-case letters, digits and inner hyphens")
+		return fault.New(fault.Invalid, "a namespace must be 1 to %d lower-case letters, digits and inner hyphens", MaxNamespaceSize)
 	}
 	return nil
 }
