@@ -80,28 +80,38 @@ func parseRead(c *handlers.Call) (*reading, error) {
 }
 
 func (r *reading) longPoll() error {
-	if r.seq == r.view.Next && !r.view.Closed {
-		follower, timer := r.view.Follow(), time.NewTimer(r.LongPollTimeout)
-		defer follower.Close()
-		defer timer.Stop()
-		live := r.Live()
-		view, err := follower.Wait(live, r.seq, timer.C)
-		if err := cmp.Or(handlers.Lapsed(live), err); err != nil {
+	deadline := time.Now().Add(r.LongPollTimeout)
+	for {
+		if r.seq == r.view.Next && !r.view.Closed {
+			if err := r.await(deadline); err != nil {
+				return err
+			}
+		}
+		r.W.Header().Set(headerCursor, nextCursor(r.cursor, time.Now()))
+		if r.seq == r.view.Next {
+			r.setProgress(r.seq)
+			r.SendStatus(http.StatusNoContent)
+			return nil
+		}
+		page, err := r.nextPage("durable", encodePage)
+		if err != nil {
 			return err
 		}
-		r.view = view
+		if page.Count > 0 || page.Next < r.view.Next {
+			r.sendPage(page)
+			return nil
+		}
+		r.seq = page.Next // only command records, which are no answer
 	}
-	r.W.Header().Set(headerCursor, nextCursor(r.cursor, time.Now()))
-	if r.seq == r.view.Next {
-		r.setProgress(r.seq)
-		r.SendStatus(http.StatusNoContent)
-		return nil
-	}
-	page, err := r.nextPage("durable", encodePage)
-	if err == nil {
-		r.sendPage(page)
-	}
-	return err
+}
+
+func (r *reading) await(deadline time.Time) (err error) {
+	follower, timer := r.view.Follow(), time.NewTimer(time.Until(deadline))
+	defer follower.Close()
+	defer timer.Stop()
+	live := r.Live()
+	r.view, err = follower.Wait(live, r.seq, timer.C)
+	return cmp.Or(handlers.Lapsed(live), err)
 }
 
 // setProgress reports whether the client has reached the end for good.

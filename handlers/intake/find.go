@@ -60,5 +60,8 @@ func (s *server) record(c *handlers.Call, id event.ID) (r stream.Record, err err
 	if err != nil {
 		return r, err
 	}
-	return v.Record(c.Context(), id.Seq)
+	if r, err = v.Record(c.Context(), id.Seq); err == nil && stream.IsCommand(r.Headers) {
+		return stream.Record{}, errNoEvent
+	}
+	return r, err
 }

@@ -105,15 +105,18 @@ func (f *forkSource) cut(ctx context.Context, v *View) error {
 		return fault.New(fault.Invalid, "the fork offset is past the end of stream %q", v.Name)
 	case end < v.Start:
 		return fault.New(fault.Invalid, "the fork offset is before the oldest record that stream %q retains", v.Name)
-	case extra > 0 && end == v.Next, v.IsJSON() && extra > v.Next-end:
-		return fault.New(fault.Invalid, "the fork sub-offset is past the end of stream %q", v.Name)
-	case v.IsJSON():
-		end += extra
-	case extra > 0:
-		r, err := v.Record(ctx, end)
+	case extra > 0 && v.IsJSON():
+		r, err := subOffsetRecord(ctx, v, end, extra)
 		if err != nil {
 			return err
 		}
+		end = r.Seq + 1
+	case extra > 0:
+		r, err := subOffsetRecord(ctx, v, end, 1)
+		if err != nil {
+			return err
+		}
+		end = r.Seq
 		if extra > uint64(len(r.Body)) {
 			return fault.New(fault.Invalid, "the fork sub-offset is past the %d bytes of the append at the fork offset", len(r.Body))
 		}
@@ -158,4 +161,18 @@ func (f *forkSource) attach(tx *state.Tx, s *Stream, now int64) error {
 	s.Origin = &origin
 	tx.Do(index.SetLog(s.Number, f.log))
 	return putStream(tx, f.origin.Source, &held)
+}
+
+// subOffsetRecord returns the n-th record from seq on as the forker sees them, which is without commands.
+func subOffsetRecord(ctx context.Context, v *View, seq, n uint64) (*Record, error) {
+	s := v.Scan(Range{From: seq, To: AtTail})
+	for n <= v.Next-s.Position() && s.Next(ctx) {
+		if n--; n == 0 {
+			return s.Record(), nil
+		}
+	}
+	if s.Err() != nil {
+		return nil, s.Err()
+	}
+	return nil, fault.New(fault.Invalid, "the fork sub-offset is past the end of stream %q", v.Name)
 }
