@@ -2,6 +2,8 @@ package testenv
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"io"
 	"net/http"
@@ -50,6 +52,15 @@ func (c Client) WithHTTP2(t testing.TB) Client {
 	c.transport = newTransport(t)
 	c.transport.Protocols = new(http.Protocols)
 	c.transport.Protocols.SetUnencryptedHTTP2(true)
+	return c
+}
+
+// WithTLS returns a copy that speaks one version of HTTP over TLS, to a server that the roots vouch for.
+func (c Client) WithTLS(t testing.TB, roots *x509.CertPool, http2 bool) Client {
+	c.URL = strings.Replace(c.URL, "http:", "https:", 1)
+	c.transport = newTransport(t)
+	c.transport.TLSClientConfig = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}
+	c.transport.ForceAttemptHTTP2 = http2
 	return c
 }
 
