@@ -1,0 +1,9 @@
+package namespace
+
+import (
+	"testing"
+
+	"github.com/millrace-streams/millrace/test/testenv"
+)
+
+func TestMain(m *testing.M) { testenv.Main(m) }
