@@ -194,25 +194,30 @@ func brokenOff(err, end error) error {
 }
 
 // decompress tries growing sizes, since a streaming compressor does not say how large its input was.
-func decompress(payload []byte, how compression, reserve func(bytes int) error) ([]byte, error) {
-	inflate := inflateZstd
-	if how == gzipCompressed {
-		inflate = inflateGzip
+// It does so after any error, because zstd reports some lacks of room as damage.
+func decompress(payload []byte, how compression, reserve func(bytes int) error) (message []byte, err error) {
+	inflate, size := inflateGzip, uint64(0)
+	if how == zstdCompressed {
+		var header zstd.Header
+		_ = header.Decode(payload) // a bad one fails again below
+		inflate, size = inflateZstd, header.FrameContentSize
+	} else if len(payload) >= 4 {
+		size = uint64(binary.LittleEndian.Uint32(payload[len(payload)-4:]))
 	}
-	for size, reserved := 8*len(payload)+compressFrom, 0; reserved < maxPayloadSize; size *= 8 {
+	if size == 0 {
+		size = uint64(4*len(payload) + compressFrom)
+	}
+	for reserved := 0; reserved < maxPayloadSize; size *= 8 {
 		size = min(size, maxPayloadSize)
-		if err := reserve(size - reserved); err != nil {
+		if err := reserve(int(size) - reserved); err != nil {
 			return nil, err
 		}
-		reserved = size
-		switch message, err := inflate(payload, size); {
-		case err == nil:
+		reserved = int(size)
+		if message, err = inflate(payload, reserved); err == nil {
 			return message, nil
-		case !errors.Is(err, zstd.ErrDecoderSizeExceeded) && !errors.Is(err, io.ErrShortBuffer):
-			return nil, badFrame.errorf("the frame does not decompress as its flags say: %v", err)
 		}
 	}
-	return nil, badFrame.errorf("the frame decompresses to more than %d bytes", maxPayloadSize)
+	return nil, badFrame.errorf("the frame does not decompress, as its flags say, to at most %d bytes: %v", maxPayloadSize, err)
 }
 
 func inflateZstd(payload []byte, limit int) ([]byte, error) {
