@@ -82,7 +82,7 @@ func testSessionFailures(t *testing.T, a, b testenv.Client) {
 		for _, client := range []testenv.Client{a, b.WithHTTP2(t)} {
 			session := client.OpenAppendSession(t, s.path())
 			// In one write, so that the batch behind the failure is surely there to be read.
-			frames := string(testenv.InputFrame(0, good)) + string(testenv.InputFrame(0x40, []byte(gzipOf(t, string(good))))) +
+			frames := string(testenv.InputFrame(0x20, []byte(zstdOf(string(good))))) + string(testenv.InputFrame(0x40, []byte(gzipOf(t, string(good))))) +
 				string(c.frame) + string(testenv.InputFrame(0, testenv.AppendInput("3")))
 			_, err := io.WriteString(session, frames)
 			require.NoError(t, err)
