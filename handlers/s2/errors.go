@@ -93,7 +93,6 @@ func pastTail(tail position) *fault.Error {
 }
 
 // errorBody is the answer to an error, in a response or in a terminal frame.
-// A *state.TailMismatch that nobody classed is found too, so any error can go through Call.Report.
 func errorBody(e *fault.Error) (status int, body []byte) {
 	status, value := describeError(e)
 	body, _ = json.Marshal(value) // numbers and strings always have a JSON form

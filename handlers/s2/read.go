@@ -102,10 +102,13 @@ func (r *reading) open(follows bool) error {
 	}
 }
 
-// see moves on to a view, unless the reader has a later one, and past what it no longer retains.
+// see moves on to a view, unless the reader has a later one. A trim holds only for reads that open
+// after it: S2's writers send their last records and a trim of them together, and expect followers to get both.
 func (r *reading) see(v *stream.View) {
-	if r.view == nil || v.Next >= r.view.Next && v.Start >= r.view.Start {
+	if r.view == nil {
 		r.view, r.seq = v, max(r.seq, v.Start)
+	} else if v.Next >= r.view.Next {
+		r.view = v.Keeping(r.seq)
 	}
 }
 

@@ -68,6 +68,7 @@ func (r *reading) nextBatch(reach uint64) (stream.Frame, error) {
 		if err != nil {
 			return stream.Frame{}, err
 		}
+		r.seq = max(r.seq, v.Start)
 		r.see(v)
 	}
 }

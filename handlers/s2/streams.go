@@ -68,12 +68,32 @@ func (s *server) createOnDemand(c *handlers.Call, forAppend bool, try func() err
 		if wanted := forAppend && basin.Config.CreateOnAppend || !forAppend && basin.Config.CreateOnRead; err != nil || !wanted {
 			return cmp.Or(err, missing)
 		}
+		settings, err := settingsInHeader(c)
+		if err != nil {
+			return err
+		}
 		// Losing a race to create it is as good as winning.
-		if _, err := s.create(c, c.Ref, basin.Config.Defaults, nil); err != nil {
+		if _, err := s.create(c, c.Ref, settings.Or(basin.Config.Defaults), nil); err != nil {
 			return err
 		}
 	}
 	return errKeepsVanishing
+}
+
+// settingsInHeader are those that an append or read asks for, in case it creates its stream.
+func settingsInHeader(c *handlers.Call) (none namespace.StreamSettings, err error) {
+	sent := c.R.Header["S2-Stream-Config"]
+	if len(sent) == 0 {
+		return none, nil
+	}
+	var config *streamConfig
+	if err = handlers.DecodeJSON([]byte(strings.Join(sent, ",")), &config); err == nil {
+		err = config.check()
+	}
+	if err != nil {
+		return none, badHeader.errorf("s2-stream-config: %s", fault.Of(err).Message)
+	}
+	return config.over(none), nil
 }
 
 func (s *server) createStream(c *handlers.Call) error {

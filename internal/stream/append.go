@@ -36,7 +36,7 @@ type Append struct {
 	// Times, if not nil, has the writer's own time for each record, or nil for one without.
 	Times []*uint64
 	// MatchSeq, if set, must be the sequence number that the first record gets.
-	// The refusal is a *state.TailMismatch.
+	// The refusal wraps a *state.TailMismatch.
 	MatchSeq *uint64
 	// Fencing is set by a writer that knows of fences. Any other is refused by a stream that has one.
 	Fencing *Fencing
@@ -141,6 +141,9 @@ func typeMismatch(has, sent string) error {
 
 func (p *prepared) result(r *state.Request) (Ack, error) {
 	position, err := r.Wait()
+	if mismatch, ok := errors.AsType[*state.TailMismatch](err); ok {
+		err = fault.Wrap(fault.Conflict, mismatch, "the stream's tail is not the expected one")
+	}
 	ack := p.ack
 	if ack.Position, ack.End = position, position.First; err == nil && !ack.Duplicate {
 		ack.End += p.write.run.Count

@@ -95,6 +95,17 @@ func (v *View) refresh(ctx context.Context, from uint64) (*View, error) {
 	return v.log.view(ctx, v.Ref, from, extentPage)
 }
 
+// Keeping returns the view as if no trim had passed seq. A scan of it gets trimmed records
+// for as long as they are stored, and ErrTrimmed after that.
+func (v *View) Keeping(seq uint64) *View {
+	if v.Start <= seq {
+		return v
+	}
+	kept := *v
+	kept.Start = seq
+	return &kept
+}
+
 // Record returns one record, which may be a command.
 func (v *View) Record(ctx context.Context, seq uint64) (Record, error) {
 	s := v.Scan(Range{From: seq, To: seq + 1, Commands: true})

@@ -170,6 +170,12 @@ func testCreateOnDemand(t *testing.T, first, second testenv.Client) {
 	require.Contains(t, b.do(t, http.MethodGet, "/v1/streams/s/records/tail", "").Body, `"seq_num":32`)
 	require.Contains(t, b.do(t, http.MethodGet, "/v1/streams/s", "").Body, `{"age":7}`)
 
+	require.Equal(t, "400 bad_header", refusalOf(t, a.do(t, http.MethodPost, "/v1/streams/t/records", oneRawRecord, "s2-stream-config", `{"retention_policy":{"age":0}}`)))
+	for _, class := range []string{"express", "standard"} {
+		a.do(t, http.MethodPost, "/v1/streams/t/records", oneRawRecord, "s2-stream-config", `{"storage_class":"`+class+`"}`).Require(t, http.StatusOK)
+		require.Contains(t, b.do(t, http.MethodGet, "/v1/streams/t", "").Body, `"express","retention_policy":{"age":7}`, "only the creator's settings count")
+	}
+
 	a.do(t, http.MethodPatch, "/v1/basins/on-demand", `{"create_stream_on_append":false,"create_stream_on_read":true}`).Require(t, http.StatusOK)
 	require.Equal(t, "404 stream_not_found", refusalOf(t, b.do(t, http.MethodPost, "/v1/streams/r/records", oneRawRecord)))
 	b.do(t, http.MethodGet, "/v1/streams/r/records?seq_num=0", "").Require(t, http.StatusRequestedRangeNotSatisfiable)

@@ -164,6 +164,13 @@ const (
 func testReadTrimmed(t *testing.T, a, b testenv.Client) {
 	s := newTimedReadable(t, a)
 	s.post(t, a, trimToThree)
+	t.Run("a follower gets what is trimmed as it is written", func(t *testing.T) {
+		followed := newReadable(t, a)
+		follower := openFrames(t, b, followed.records("seq_num=0&count=4&wait=60"))
+		followed.post(t, a, `{"body":"a"}`, `{"body":"b"}`, `{"body":"c"}`, trimToThree)
+		require.Equal(t, []string{"a", "b", "c", "\x00\x00\x00\x00\x00\x00\x00\x03"}, follower.bodiesUntilDone())
+		require.Len(t, followed.get(t, b, "seq_num=0").Records, 1)
+	})
 	want := []string{"d", "e", "\x00\x00\x00\x00\x00\x00\x00\x03"}
 	for _, start := range []string{"seq_num=0", "timestamp=0", "tail_offset=99"} {
 		require.Equal(t, want, s.get(t, b, start).bodies())
