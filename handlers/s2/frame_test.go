@@ -93,7 +93,7 @@ func TestTheLargestMessageFitsAFrame(t *testing.T) {
 			require.NoError(t, appendFrame(&buf, message, how))
 			requireRead(message, buf.Bytes)
 		}
-		require.True(t, fault.Is(appendFrame(new(handlers.Buffer), append(zeros, 0), how), fault.TooLarge))
+		require.True(t, fault.Is(appendFrame(new(handlers.Buffer), make([]byte, maxPayloadSize+1), how), fault.TooLarge))
 	}
 }
 

@@ -98,7 +98,7 @@ func TestNothingLandsBehindAFailedAppend(t *testing.T) {
 				require.False(t, fault.Is(session.requireFailures(2), fault.Unavailable), "the cause is told, not the broken chain")
 				require.NoError(t, other.repartition(3))
 				session.send("e")
-				session.requireFailures(2)
+				require.Error(t, session.requireFailures(2))
 				require.Equal(t, []string{"a", "b"}, other.all())
 				require.NoError(t, f.Delete(orders))
 			}

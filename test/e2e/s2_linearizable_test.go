@@ -182,7 +182,7 @@ func TestS2HistoriesAreLinearizable(t *testing.T) {
 		// The checker must be able to fail: here is a tail that is one behind after all else has returned.
 		end := int64(time.Since(began))
 		stale := logOutcome{Status: http.StatusOK, Seq: len(s.bodies(t, d.Server(1).Client)) - 1}
-		history = append(history, porcupine.Operation{Input: logOperation{}, Call: end, Output: stale, Return: end + 1})
+		history = slices.Concat(history, []porcupine.Operation{{Input: logOperation{}, Call: end, Output: stale, Return: end + 1}})
 		require.Equal(t, porcupine.Illegal, porcupine.CheckOperationsTimeout(logModel, history, testenv.Patience))
 	})
 }
