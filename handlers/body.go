@@ -3,6 +3,7 @@ package handlers
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -22,6 +23,9 @@ const (
 	// maxZstdWindow is what RFC 9659 lets an HTTP sender use.
 	maxZstdWindow = 8 << 20
 )
+
+// ErrSlowBody is wrapped by the refusal of a body that did not arrive in time.
+var ErrSlowBody = fmt.Errorf("%w to send", errClientGone)
 
 // longAgo, as a deadline, fails a read or write that is in progress.
 var longAgo = time.Unix(1, 0)
@@ -100,7 +104,7 @@ func bodyError(err error) error {
 	case err == nil || errors.Is(err, io.EOF):
 		return err
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return fault.Wrap(fault.Unavailable, errClientGone, "the body arrived too slowly; nothing was written")
+		return fault.Wrap(fault.Unavailable, ErrSlowBody, "the body arrived too slowly; nothing was written")
 	}
 	return fault.New(fault.Invalid, "the body is malformed or broke off: %v", err)
 }

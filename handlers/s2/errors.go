@@ -124,6 +124,8 @@ func codeOf(e *fault.Error) code {
 		return basinDeletionPending
 	case errors.Is(e, auth.ErrNoSuchKey):
 		return tokenNotFound
+	case errors.Is(e, handlers.ErrSlowBody):
+		return requestTimeout
 	}
 	return usualCodes[e.Kind]
 }

@@ -182,7 +182,9 @@ func TestSessionsLiveWithinASmallBudget(t *testing.T) {
 		}
 	}()
 	requireSessionAcks(t, busy, 0, batches)
-	require.Contains(t, testenv.Receive(t, "a stalled session to be cut off", ends).Body, "too slowly")
+	end := testenv.Receive(t, "a stalled session to be cut off", ends)
+	require.Equal(t, http.StatusRequestTimeout, end.Status)
+	require.Contains(t, end.Body, "too slowly")
 	idle.Send(testenv.AppendInput("still open"))
 	requireSessionAcks(t, idle, batches, batches+1)
 	require.Less(t, server.PeakMemory(), batches*mib*3/4)
