@@ -27,6 +27,7 @@ type settings struct {
 	// Retention is raw because null, which keeps for ever, differs from leaving it as it is.
 	Retention         jsontext.Value `json:"retention_seconds"`
 	SchemaEnforcement *bool          `json:"schema_enforcement"`
+	Queryable         *bool          `json:"queryable"`
 }
 
 // apply notes what is wrong, and changes c by the rest. least is the partitions that the stream has already.
@@ -51,6 +52,11 @@ func (s *settings) apply(c *stream.Config, least int, p *handlers.Problems) {
 	if s.SchemaEnforcement != nil {
 		c.SchemaEnforced = *s.SchemaEnforcement
 	}
+	if s.Queryable != nil {
+		if c.Queryable = *s.Queryable; c.Queryable && !c.IsJSON() {
+			p.Add("queryable", "is only for JSON streams", "Create a stream with the content type application/json.")
+		}
+	}
 }
 
 type description struct {
@@ -60,6 +66,7 @@ type description struct {
 	Partitions        int    `json:"partitions"`
 	RetentionSeconds  *int64 `json:"retention_seconds"`
 	SchemaEnforcement bool   `json:"schema_enforcement"`
+	Queryable         bool   `json:"queryable"`
 	Closed            bool   `json:"closed"`
 	CreatedAt         string `json:"created_at"`
 	FirstSequence     uint64 `json:"first_sequence"`
@@ -70,7 +77,8 @@ type description struct {
 func describe(v *stream.View) description {
 	d := description{
 		ID: v.ID(), Name: v.Name, ContentType: v.ContentType, Partitions: v.PartitionCount(), SchemaEnforcement: v.SchemaEnforced,
-		Closed: v.Closed, CreatedAt: isotime.Format(time.UnixMilli(v.Created)), FirstSequence: v.Start, NextSequence: v.Next, BytesAppended: v.Bytes,
+		Queryable: v.Queryable, Closed: v.Closed, CreatedAt: isotime.Format(time.UnixMilli(v.Created)),
+		FirstSequence: v.Start, NextSequence: v.Next, BytesAppended: v.Bytes,
 	}
 	if v.RetentionAge > 0 {
 		d.RetentionSeconds = &v.RetentionAge
@@ -90,7 +98,7 @@ func (s *server) createStream(c *handlers.Call) error {
 	if err := stream.CheckName(request.Name); err != nil {
 		p.Add("name", err.Error(), "Use a name such as user-activity.")
 	}
-	config := stream.Config{ContentType: stream.JSON, Partitions: defaultPartitions}
+	config := stream.Config{ContentType: stream.JSON, Partitions: defaultPartitions, Queryable: true}
 	if request.apply(&config, 0, &p); p != nil {
 		return p.Err()
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // streamName is where submitted events go.
-const streamName = "intake"
+const streamName = stream.Intake
 
 type server struct{ log *stream.Log }
 

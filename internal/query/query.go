@@ -113,7 +113,7 @@ type Sink interface {
 }
 
 // Tagged is the stream that Publish appends to.
-const Tagged = "tagged"
+const Tagged = stream.Tagged
 
 // Draft is an event to publish. Payload must be valid JSON.
 type Draft struct {

@@ -42,6 +42,20 @@ const StreamPrefix = "S"
 // StreamKey holds the stream of that name.
 func StreamKey(name string) string { return StreamPrefix + name }
 
+// QueryablePrefix starts every QueryableKey.
+const QueryablePrefix = "T"
+
+// QueryableKey marks a stream that queries range over. It holds all that a listing needs.
+func QueryableKey(stream uint64, name string) string { return numbered(QueryablePrefix, stream) + name }
+
+// SplitQueryableKey is the inverse of QueryableKey.
+func SplitQueryableKey(key string) (stream uint64, name string) {
+	var number [8]byte
+	rest := key[len(QueryablePrefix):]
+	name = rest[copy(number[:], rest):]
+	return binary.BigEndian.Uint64(number[:]), name
+}
+
 // NameKey holds the name of the stream with that number.
 func NameKey(stream uint64) string { return numbered("n", stream) }
 

@@ -18,6 +18,10 @@ func (l *Log) Reconfigure(ref Ref, change func(tx *state.Tx, s *Stream) error) (
 		if err := change(tx, &changed); err != nil {
 			return err
 		}
+		if err := changed.checkQueryable(); err != nil {
+			return err
+		}
+		relist(tx, ref.Name, s.Number, s.Queryable, changed.Queryable)
 		switch had := s.PartitionCount(); {
 		case changed.PartitionCount() < had:
 			return fault.New(fault.Invalid, "the stream has %d partitions, and the count can only grow", had)

@@ -69,6 +69,10 @@ func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Creat
 		d.write.records = d.source.partial
 	}
 	d.ContentType = cmp.Or(d.ContentType, Binary)
+	d.Queryable = d.Queryable || d.IsJSON() && (ref.Name == Tagged || ref.Name == Intake)
+	if err := d.checkQueryable(); err != nil {
+		return created, err
+	}
 	if c.Prepare != nil {
 		records, err := c.Prepare(&d.Config)
 		if err != nil {
@@ -139,6 +143,7 @@ func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
 		tx.Put(state.CreationKey(s.Number), d.Token)
 	}
 	tx.Put(state.NameKey(s.Number), []byte(d.ref.Name))
+	relist(tx, d.ref.Name, s.Number, false, s.Queryable)
 	tx.Do(index.Append(s.Number, d.write.run))
 	return Created{Stream: s, New: true}, putStream(tx, d.ref.Name, s)
 }

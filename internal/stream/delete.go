@@ -13,6 +13,7 @@ func (l *Log) Delete(ref Ref) error {
 // remove deletes a stream, and then each source that was only kept for it.
 func remove(tx *state.Tx, name string, s *Stream) error {
 	tx.Do(index.Wake(s.Number))
+	relist(tx, name, s.Number, s.Queryable, false)
 	if s.Forks > 0 {
 		kept := *s
 		kept.Deleted = true

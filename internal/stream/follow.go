@@ -18,10 +18,11 @@ const (
 	maxSharedSize = 256 << 10
 )
 
-// tailState is what all followers of a stream share.
+// tailState is what all followers of a stream, or of a catalog, share.
 type tailState struct {
-	view *View
-	err  error // the stream is gone
+	view    *View
+	catalog *Catalog
+	err     error // the stream is gone, or the catalog cannot be read
 }
 
 // Follower waits for a stream to grow. It must be closed.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/segment"
@@ -42,6 +43,8 @@ type Scanner struct {
 	ahead  int
 	record Record
 	err    error
+	// frontier is a Lamport number that no record left comes before, in the order of reading.
+	frontier uint64
 	// suspect is the last failure that a second look at the index might have explained.
 	suspect string
 }
@@ -50,6 +53,9 @@ type Scanner struct {
 func (v *View) Scan(r Range) *Scanner {
 	r.To = min(r.To, v.Next)
 	s := &Scanner{left: r, plan: planner{view: v, Range: r}}
+	if r.Reverse {
+		s.frontier = math.MaxUint64
+	}
 	if r.From < v.Start && r.From < r.To {
 		s.err = trimmed(v.Name, v.Start)
 	}
@@ -91,6 +97,28 @@ func (s *Scanner) step(ctx context.Context) bool {
 	return true
 }
 
+// Skip passes over the next block if its summary rules it out, as Next would. It then returns a Lamport number
+// that no record left comes before, so that a merge can turn to another stream rather than search this one to its end.
+func (s *Scanner) Skip(ctx context.Context) (frontier uint64, skipped bool) {
+	if s.piece.from != s.piece.to || s.err != nil || s.left.From >= s.left.To {
+		return 0, false
+	}
+	if err := s.load(ctx); err != nil {
+		s.err = s.explain(ctx, err)
+		return 0, false
+	}
+	return s.frontier, s.piece.from == s.piece.to
+}
+
+// pass allows for gaps in an extent's Lamport numbers, which only its records show.
+func (s *Scanner) pass(p piece) {
+	if !s.left.Reverse {
+		s.left.From, s.frontier = p.to, p.extent.Lamport+(p.to-p.extent.First)
+	} else if s.left.To = p.from; p.from == p.extent.First {
+		s.frontier = p.extent.Lamport
+	}
+}
+
 // Record is valid until the next call of Next.
 func (s *Scanner) Record() *Record { return &s.record }
 
@@ -118,11 +146,8 @@ func (s *Scanner) load(ctx context.Context) error {
 		return err
 	case !ok:
 		return errNoExtent
-	case p.ruledOut && s.left.Reverse:
-		s.left.To = p.from
-		return nil
 	case p.ruledOut:
-		s.left.From = p.to
+		s.pass(p)
 		return nil
 	}
 	if s.block == nil || p.Place != s.piece.Place {

@@ -59,6 +59,8 @@ type Config struct {
 	RetentionAge int64 `json:"keepAge,omitempty"`
 	// SchemaEnforced admits only records that match the schema of their type.
 	SchemaEnforced bool `json:"schemas,omitempty"`
+	// Queryable puts a JSON stream in its namespace's Catalog.
+	Queryable bool `json:"queryable,omitempty"`
 	// Timestamping says what becomes of the times that writers give their records.
 	Timestamping Timestamping `json:"times,omitzero"`
 	// StorageClass is Standard, Express, or empty for the server's default.
