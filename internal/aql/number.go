@@ -1,0 +1,128 @@
+package aql
+
+import (
+	"math"
+	"math/bits"
+	"strconv"
+)
+
+var (
+	errOverflow       error = problem("integer overflow")
+	errUnderflow      error = problem("integer underflow: the result is below zero")
+	errDivision       error = problem("division by zero")
+	errFloatOverflow  error = problem("floating-point overflow")
+	errFloatUnderflow error = problem("floating-point underflow")
+	errNotANumber     error = problem("not a number")
+)
+
+// exactDigits is how many decimal digits a float64 always holds.
+const exactDigits = 15
+
+// parseNumber gives a natural for digits that fit 64 bits, and a float for any other number. One that
+// is out of range becomes an infinity, which compares but fails in arithmetic.
+func parseNumber(text []byte) value {
+	if len(text) <= exactDigits {
+		if v, ok := parseShortNumber(text); ok {
+			return v
+		}
+	} else if n, err := strconv.ParseUint(string(text), 10, 64); err == nil {
+		return naturalValue(n)
+	}
+	f, _ := strconv.ParseFloat(string(text), 64)
+	return floatValue(f)
+}
+
+// parseShortNumber reads digits with an optional point. Both sides of its division are exact, so the
+// result is rounded correctly.
+func parseShortNumber(text []byte) (value, bool) {
+	var n uint64
+	point := -1
+	for i, c := range text {
+		switch {
+		case c-'0' <= 9:
+			n = n*10 + uint64(c-'0')
+		case c == '.':
+			point = i
+		default:
+			return value{}, false
+		}
+	}
+	if point < 0 {
+		return naturalValue(n), true
+	}
+	return floatValue(float64(n) / math.Pow10(len(text)-1-point)), true
+}
+
+// arithmetic stays among the naturals if both operands are naturals.
+func arithmetic(op operator, a, b *value) (value, error) {
+	switch {
+	case a.kind == naturalKind && b.kind == naturalKind:
+		n, err := naturalArithmetic(op, a.bits, b.bits)
+		return naturalValue(n), err
+	case !a.isNumber():
+		return value{}, a.mismatch(naturalKind)
+	case !b.isNumber():
+		return value{}, b.mismatch(naturalKind)
+	}
+	f := floatArithmetic(op, a.float(), b.float())
+	switch {
+	case f > math.MaxFloat64:
+		return value{}, errFloatOverflow
+	case f < -math.MaxFloat64:
+		return value{}, errFloatUnderflow
+	case math.IsNaN(f):
+		return value{}, errNotANumber
+	}
+	return floatValue(f), nil
+}
+
+func naturalArithmetic(op operator, a, b uint64) (uint64, error) {
+	var n, carry uint64
+	switch op {
+	case opAdd:
+		n, carry = bits.Add64(a, b, 0)
+	case opSubtract:
+		if a < b {
+			return 0, errUnderflow
+		}
+		n = a - b
+	case opMultiply:
+		carry, n = bits.Mul64(a, b)
+	case opPower:
+		if a <= 1 && b > 0 {
+			return a, nil
+		}
+		for n = 1; b > 0 && carry == 0; b-- { // overflows within 64 rounds
+			carry, n = bits.Mul64(n, a)
+		}
+	default:
+		if b == 0 {
+			return 0, errDivision
+		}
+		if op == opDivide {
+			return a / b, nil
+		}
+		n = a % b
+	}
+	if carry != 0 {
+		return 0, errOverflow
+	}
+	return n, nil
+}
+
+func floatArithmetic(op operator, a, b float64) float64 {
+	switch op {
+	case opAdd:
+		return a + b
+	case opSubtract:
+		return a - b
+	case opMultiply:
+		return a * b
+	case opDivide:
+		return a / b
+	case opPower:
+		return math.Pow(a, b)
+	default:
+		return math.Mod(a, b)
+	}
+}
