@@ -10,8 +10,12 @@ import (
 	"github.com/millrace-streams/millrace/internal/fault"
 )
 
-// pausePerStream spaces out the refreshes of a large catalog, which every commit of its namespace asks for.
-const pausePerStream = 25 * time.Microsecond
+const (
+	// pausePerStream spaces out the refreshes of a large catalog, which every commit of its namespace asks for.
+	pausePerStream = 25 * time.Microsecond
+	// catalogExtents is shared out among the streams of a large catalog, in place of keptExtents for each.
+	catalogExtents = 4096
+)
 
 // CatalogFollower waits for a catalog to change. It must be closed.
 type CatalogFollower struct {
@@ -74,6 +78,7 @@ func (c *Catalog) refresh(ctx context.Context) (*Catalog, error) {
 	var (
 		q     index.Query
 		grown []*View
+		kept  = min(keptExtents, 1+catalogExtents/(1+len(now.Views)))
 	)
 	for _, v := range now.Views {
 		before := c.Find(v.Number)
@@ -82,11 +87,11 @@ func (c *Catalog) refresh(ctx context.Context) (*Catalog, error) {
 		}
 		from := v.Start
 		if before != nil {
-			from, v.extents = before.Next, before.extents[max(0, len(before.extents)-keptExtents):]
+			from, v.extents = before.Next, before.extents[max(0, len(before.extents)-kept):]
 		}
 		if from < v.Next {
 			grown = append(grown, v)
-			q.Extents = append(q.Extents, index.ExtentRange{Log: v.Number, Seq: from, Limit: int(min(v.Next-from, keptExtents))})
+			q.Extents = append(q.Extents, index.ExtentRange{Log: v.Number, Seq: from, Limit: int(min(v.Next-from, uint64(kept)))})
 		}
 	}
 	if len(grown) == 0 {
