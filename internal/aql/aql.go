@@ -109,7 +109,7 @@ type Query struct {
 }
 
 // Events returns the events of PRAGMA events, and whether the query has that pragma. Run reads them
-// in place of its Source. They lie in PragmaStream, from offset 0.
+// in place of its Source. They lie in ZeroStream, from offset 0.
 func (q *Query) Events() ([]Event, bool) { return q.events, q.hasEvents }
 
 // Order returns the order in which Run reads: that of the ORDER clause, else the one that lets FIRST

@@ -43,18 +43,16 @@ func (b *builder) add(v *value) error {
 	return nil
 }
 
-// finish closes an array or object, or gives back its bytes if err says that a part failed.
+var closers = [...]byte{stringKind: '"', arrayKind: ']', objectKind: '}'}
+
+// finish closes the value, or gives back its bytes if err says that a part failed.
 func (b *builder) finish(k kind, err error) (value, error) {
 	b.run.built = b.before
 	if err != nil {
 		return value{}, err
 	}
-	if k == arrayKind {
-		b.json = append(b.json, ']')
-	} else {
-		b.json = append(b.json, '}')
-	}
-	if len(b.json) > 2*maxValueDepth {
+	b.json = append(b.json, closers[k])
+	if k != stringKind && len(b.json) > 2*maxValueDepth {
 		if _, depth := skipNested(b.json, 0); depth > maxValueDepth {
 			return value{}, errTooDeep
 		}
@@ -172,31 +170,27 @@ func withoutRepeats(object []byte) []byte {
 type template struct{ parts []expr }
 
 func (t *template) eval(r *run) (value, error) {
-	b := newBuilder(r, "")
-	err := t.write(&b)
-	r.built = b.before
-	if err != nil {
-		return value{}, err
-	}
-	json := appendQuoted(make([]byte, 0, len(b.json)+2), b.json)
-	r.built += len(json)
-	return value{kind: stringKind, json: json, from: b.from}, nil
+	b := newBuilder(r, `"`)
+	return b.finish(stringKind, t.write(&b))
 }
 
+// write joins the parts as they are escaped. The text of any other value than a string needs no escape.
 func (t *template) write(b *builder) error {
 	for _, part := range t.parts {
 		v, err := part.eval(b.run)
 		if err != nil {
 			return err
 		}
-		size := 0
-		if v.kind < arrayKind {
-			size = len(v.json)
+		var text []byte
+		if v.kind == stringKind {
+			text = v.json[1:max(1, len(v.json)-1)]
+		} else {
+			text = v.appendText(nil)
 		}
-		if err := b.reserve(size, v.from); err != nil {
+		if err := b.reserve(len(text), v.from); err != nil {
 			return err
 		}
-		b.json = v.appendText(b.json)
+		b.json = append(b.json, text...)
 	}
 	return nil
 }

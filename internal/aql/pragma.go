@@ -120,9 +120,6 @@ func (p *parser) pragmaValue(at int) (int, string) {
 	return start, ""
 }
 
-// PragmaStream is the stream id of the events of PRAGMA events.
-const PragmaStream = "Pragma.events..............................-0"
-
 func (p *parser) pragmaEvents(events eventList, at int, body string) eventList {
 	for line := range strings.Lines(body) {
 		if strings.TrimSpace(line) != "" {
@@ -132,7 +129,7 @@ func (p *parser) pragmaEvents(events eventList, at int, body string) eventList {
 				break
 			}
 			offset := uint64(len(events))
-			event.Key = Key{Lamport: offset + 1, Stream: PragmaStream, Offset: offset}
+			event.Key = Key{Lamport: offset + 1, Stream: ZeroStream, Offset: offset}
 			events = append(events, event)
 		}
 		at += len(line)
