@@ -10,17 +10,21 @@
 package query
 
 import (
-	"context"
-
-	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/aql"
 	"github.com/millrace-streams/millrace/internal/stream"
 )
 
 // Engine is one frontend's access to events.
-type Engine struct{ log *stream.Log }
+type Engine struct {
+	log *stream.Log
+	// These are the constants, except in tests.
+	maxPinned, mergeBuffer, maxNestedWork int
+}
 
 // New returns an Engine.
-func New(log *stream.Log) *Engine { return &Engine{log: log} }
+func New(log *stream.Log) *Engine {
+	return &Engine{log: log, maxPinned: maxPinned, mergeBuffer: mergeBuffer, maxNestedWork: maxNestedWork}
+}
 
 // Scope is who asks.
 type Scope struct {
@@ -56,11 +60,7 @@ type Request struct {
 }
 
 // Key is where an event stands in the order of its namespace.
-type Key struct {
-	Lamport uint64
-	Stream  string
-	Offset  uint64
-}
+type Key = aql.Key
 
 // Event is one result. All its text is valid UTF-8. A result that does not stem from exactly one
 // event has the Key, Time, Tags and App that Actyx gives such a one, so it needs no special case.
@@ -110,48 +110,4 @@ type Sink interface {
 	Flush() error
 	// Reserve charges the blocks that the query keeps alive to the frontend's budget, until the next Flush.
 	Reserve(bytes int) error
-}
-
-// Tagged is the stream that Publish appends to.
-const Tagged = stream.Tagged
-
-// Draft is an event to publish. Payload must be valid JSON.
-type Draft struct {
-	Tags    []string
-	Payload []byte
-}
-
-// Published is where a Draft went. Time is in Unix microseconds.
-type Published struct {
-	Key
-	Time uint64
-}
-
-var errUnbuilt = fault.New(fault.Unavailable, "queries are not built yet")
-
-// NodeID is the id of the one node that a namespace appears as. The ids of its streams start with it.
-func NodeID(namespace string) string { return namespace }
-
-// Publish appends events to Tagged, all or none, and checks their tags and sizes. The caller has checked the
-// right to append. If the stream is missing, it is created unless mayCreate returns an error.
-func (e *Engine) Publish(ctx context.Context, s Scope, events []Draft, mayCreate func() error) ([]Published, error) {
-	return nil, errUnbuilt
-}
-
-// Offsets returns the last offset of each stream that has had a record. The map is never nil.
-func (e *Engine) Offsets(ctx context.Context, s Scope) (Offsets, error) { return nil, errUnbuilt }
-
-// Query sends the results for the events within the bounds, and then the upper bound as offsets.
-func (e *Engine) Query(ctx context.Context, s Scope, r Request, sink Sink) error { return errUnbuilt }
-
-// Subscribe sends the results for past events, then offsets, then results as events come.
-// It returns nil once a LIMIT is reached.
-func (e *Engine) Subscribe(ctx context.Context, s Scope, r Request, sink Sink) error {
-	return errUnbuilt
-}
-
-// SubscribeMonotonic is Subscribe that sets CaughtUp, and ends with a time travel rather than send an event
-// that sorts before one that the client has.
-func (e *Engine) SubscribeMonotonic(ctx context.Context, s Scope, r Request, sink Sink) error {
-	return errUnbuilt
 }
