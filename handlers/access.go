@@ -1,6 +1,7 @@
 package handlers
 
 import (
+	"cmp"
 	"net/http"
 	"strings"
 
@@ -63,23 +64,38 @@ func parsePriority(header string) (ratelimit.Priority, error) {
 }
 
 func (c *Call) authenticate(route *Route) error {
-	secret, err := bearer(c.R.Header.Get("Authorization"))
-	if err != nil {
-		return err
-	}
-	if secret == "" && c.R.URL.RawQuery != "" && route.Method == http.MethodGet && route.Need&auth.Read != 0 {
-		secret = c.R.URL.Query().Get(KeyParameter)
-	}
-	if c.Key, err = c.Gate.Check(c.Context(), secret); err == nil {
-		c.Namespace = c.Key.Namespace
+	pass, err := c.credentials(route)
+	if err == nil {
+		c.Key, c.App = pass.Key, pass.App
+		c.Namespace, c.pinned = cmp.Or(pass.Namespace, pass.Key.Namespace), pass.Namespace != ""
 	}
 	return err
 }
 
-func bearer(header string) (string, error) {
+func (c *Call) credentials(route *Route) (auth.Pass, error) {
+	if route.Credentials != nil {
+		return route.Credentials(c)
+	}
+	secret, err := c.Bearer()
+	if err != nil {
+		return auth.Pass{}, err
+	}
+	if secret == "" && c.R.URL.RawQuery != "" && route.Method == http.MethodGet && route.Need&auth.Read != 0 {
+		secret = c.R.URL.Query().Get(KeyParameter)
+	}
+	key, err := c.Gate.Check(c.Context(), secret)
+	return auth.Pass{Key: key}, err
+}
+
+// ErrNotBearer is an Authorization header of another kind.
+var ErrNotBearer = fault.New(fault.Unauthenticated, "the Authorization header must have the form Bearer <key>")
+
+// Bearer returns the secret in the Authorization header, which is empty if there is no such header.
+func (c *Call) Bearer() (string, error) {
+	header := c.R.Header.Get("Authorization")
 	scheme, secret, _ := strings.Cut(header, " ")
 	if secret = strings.TrimSpace(secret); header != "" && (secret == "" || !strings.EqualFold(scheme, "Bearer")) {
-		return "", fault.New(fault.Unauthenticated, "the Authorization header must have the form Bearer <key>")
+		return "", ErrNotBearer
 	}
 	return secret, nil
 }
@@ -93,6 +109,9 @@ func (c *Call) authorise(route *Route) (err error) {
 	if chosen := c.R.Header[headerNamespace]; len(chosen) > 0 {
 		if err := auth.CheckNamespace(strings.Join(chosen, ",")); err != nil {
 			return fault.New(fault.Invalid, "the header %s: %v", headerNamespace, err)
+		}
+		if c.pinned && chosen[0] != c.Namespace {
+			return fault.New(fault.Forbidden, "the token is not valid in the namespace %q", chosen[0])
 		}
 		c.Namespace = chosen[0]
 	}

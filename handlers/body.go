@@ -2,6 +2,7 @@ package handlers
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -33,7 +34,7 @@ var longAgo = time.Unix(1, 0)
 // Body reads the whole body, within the size limit and the frontend's budget.
 // One that is sent with gzip or zstd must be within the limit before and after decompression.
 func (c *Call) Body() ([]byte, error) {
-	if c.R.ContentLength > int64(c.MaxBodySize) {
+	if c.R.ContentLength > int64(c.maxBody()) {
 		return nil, c.tooLarge()
 	}
 	if c.R.ContentLength == 0 {
@@ -46,8 +47,13 @@ func (c *Call) Body() ([]byte, error) {
 	return c.decompress(body, strings.ToLower(c.R.Header.Get("Content-Encoding")))
 }
 
+// LimitBody lowers the size limit for this call.
+func (c *Call) LimitBody(bytes int) { c.bodyLimit = min(bytes, c.MaxBodySize) }
+
+func (c *Call) maxBody() int { return cmp.Or(c.bodyLimit, c.MaxBodySize) }
+
 func (c *Call) tooLarge() error {
-	return fault.New(fault.TooLarge, "the body is larger than the limit of %d bytes", c.MaxBodySize)
+	return fault.New(fault.TooLarge, "the body is larger than the limit of %d bytes", c.maxBody())
 }
 
 // readAll reserves memory before it reads into it. size is negative if it is not known.
@@ -58,14 +64,14 @@ func (c *Call) readAll(r io.Reader, size int) ([]byte, error) {
 	var body []byte
 	// One spare byte tells the end of the body from a full buffer.
 	for size++; ; size *= 2 {
-		size = min(size, c.MaxBodySize+1)
+		size = min(size, c.maxBody()+1)
 		if err := c.Reserve(size - cap(body)); err != nil {
 			return nil, err
 		}
 		body = append(make([]byte, 0, size), body...)
 		n, err := fill(r, body[len(body):size])
 		switch body = body[:len(body)+n]; {
-		case len(body) > c.MaxBodySize:
+		case len(body) > c.maxBody():
 			return nil, c.tooLarge()
 		case errors.Is(err, io.EOF):
 			return body, nil
@@ -134,7 +140,7 @@ func (c *Call) readZstd(body []byte) ([]byte, error) {
 	if err := frame.Decode(body); err != nil {
 		return nil, err
 	}
-	if frame.HasFCS && frame.FrameContentSize > uint64(c.MaxBodySize) {
+	if frame.HasFCS && frame.FrameContentSize > uint64(c.maxBody()) {
 		return nil, c.tooLarge()
 	}
 	window := min(frame.WindowSize, maxZstdWindow)

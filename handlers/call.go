@@ -22,10 +22,14 @@ type Call struct {
 	// Key is nil on a public route.
 	Key       *auth.Key
 	Namespace string
+	// App is the id of the app that acts for the key, if the route's Credentials gave one.
+	App string
 	// Ref is the route's Target.
 	Ref stream.Ref
 
 	id        string
+	pinned    bool // to its Namespace
+	bodyLimit int  // if it is below MaxBodySize
 	hold      *ratelimit.Hold
 	tab       ratelimit.Tab
 	showsRate bool
@@ -76,7 +80,17 @@ func (c *Call) BaseURL() string {
 // Reserve takes memory from the frontend's budget until the call ends, or next sends a live frame.
 func (c *Call) Reserve(bytes int) error { return overloaded(c.hold.Grow(c.Context(), bytes)) }
 
-func (c *Call) finish() {
+// Sibling returns a call for another goroutine, with the same key and its own share of the budget.
+// It must be finished before this call is.
+func (c *Call) Sibling(ctx context.Context) *Call {
+	return &Call{
+		Frontend: c.Frontend, W: c.W, R: c.R.WithContext(ctx),
+		Key: c.Key, Namespace: c.Namespace, App: c.App, hold: c.hold.Sibling(),
+	}
+}
+
+// Finish releases what a call holds. The router does so for the calls that it makes.
+func (c *Call) Finish() {
 	for _, cleanup := range c.cleanups {
 		cleanup()
 	}

@@ -20,7 +20,7 @@ func echoBytes(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	c := &Call{W: w, R: r, hold: hold}
-	defer c.finish()
+	defer c.Finish()
 	request, err := c.OpenDuplex(context.Background())
 	for next := []byte{}; err == nil; {
 		var m *Message

@@ -40,12 +40,15 @@ func overloaded(err error) error {
 	return err
 }
 
+// ErrRoutine, among the causes of an error, says that it is not the operator's business.
+var ErrRoutine = errors.New("routine")
+
 // Report classes an error, and logs it if it is the operator's business.
 func (c *Call) Report(err error) *fault.Error {
 	e := fault.Of(err)
 	level := slog.LevelDebug
 	switch {
-	case errors.Is(err, ratelimit.ErrOverloaded), errors.Is(err, errClientGone):
+	case errors.Is(err, ratelimit.ErrOverloaded), errors.Is(err, errClientGone), errors.Is(err, ErrRoutine):
 	case errors.Is(err, context.Canceled):
 		e = fault.Wrap(fault.Unavailable, err, "the request was cancelled")
 	case e.Kind == fault.Internal:

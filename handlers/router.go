@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/netip"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/gorilla/mux"
@@ -25,6 +26,9 @@ type Route struct {
 	Path string
 	// Public routes need no credentials and are never refused for load.
 	Public bool
+	// Credentials says who a call is from, where that is not simply a key in the Authorization header.
+	// It runs once the call is admitted, so it may read the body, and before the rest of the rule.
+	Credentials func(*Call) (auth.Pass, error)
 	// Need is the operations of which a key must have one. Every route that is not Public has some.
 	Need auth.Op
 	// Target names the stream on which they are needed, and is left in Call.Ref. It runs once the key
@@ -43,6 +47,8 @@ type API struct {
 	Fail func(*Call, *fault.Error)
 	// ShowsRate puts the X-RateLimit headers on every response, and not only where a limit applies.
 	ShowsRate bool
+	// Prefix, if set, starts all its paths and no other API's. Fail then also answers for unknown paths beneath it.
+	Prefix string
 }
 
 // Frontend is what every call of one server has in common.
@@ -58,6 +64,8 @@ type Frontend struct {
 	LongPollTimeout, SSEMaxAge time.Duration
 	// Running ends when the server begins to stop.
 	Running context.Context
+
+	sockets sync.WaitGroup
 }
 
 // Router serves APIs.
@@ -65,6 +73,8 @@ type Router struct {
 	http.Handler
 	// Routes is all that it serves.
 	Routes []Route
+
+	frontend *Frontend
 }
 
 // NewRouter tries paths in order, so the busiest API should come first.
@@ -86,9 +96,12 @@ func NewRouter(f *Frontend, apis ...API) *Router {
 			}
 			paths[route.Path].routes = append(paths[route.Path].routes, route)
 		}
+		if api.Prefix != "" {
+			router.PathPrefix(api.Prefix).Handler(&endpoint{frontend: f, fail: api.Fail})
+		}
 	}
 	router.NotFoundHandler = &endpoint{frontend: f, fail: FailPlainly}
-	return &Router{router, routes}
+	return &Router{router, routes, f}
 }
 
 // endpoint is the routes of one path.
@@ -102,7 +115,7 @@ type endpoint struct {
 func (e *endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	setCommonHeaders(w.Header(), r)
 	c := &Call{Frontend: e.frontend, W: w, R: r, Namespace: stream.DefaultNamespace, showsRate: e.showsRate}
-	defer c.finish()
+	defer c.Finish()
 	if err := e.serve(c); err != nil {
 		c.fail(err, e.fail)
 	}

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/net/netutil"
 
+	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/ratelimit"
 )
 
@@ -39,7 +40,7 @@ func (s *serveCommand) loadTLS() (*tls.Config, error) {
 }
 
 // serveHTTP serves until ctx ends and the requests in progress have been answered.
-func (s *serveCommand) serveHTTP(ctx context.Context, listener net.Listener, secure *tls.Config, handler http.Handler, logger *slog.Logger) error {
+func (s *serveCommand) serveHTTP(ctx context.Context, listener net.Listener, secure *tls.Config, handler *handlers.Router, logger *slog.Logger) error {
 	server := &http.Server{
 		Handler:           handler,
 		TLSConfig:         secure,
@@ -71,7 +72,7 @@ func (s *serveCommand) serveHTTP(ctx context.Context, listener net.Listener, sec
 	logger.Info("stopping")
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*s.BackendTimeout+drainMargin)
 	defer cancel()
-	if server.Shutdown(drain) != nil {
+	if server.Shutdown(drain) != nil || handler.AwaitSockets(drain) != nil {
 		logger.Warn("cutting off clients that are too slow to wait for")
 		return server.Close()
 	}

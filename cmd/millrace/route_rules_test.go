@@ -17,6 +17,8 @@ type rule struct {
 	before [][3]string
 	// otherStream is what a key for another stream gets, if not 403. The answer must not show the stream.
 	otherStream int
+	// takesToken is set where an app token works as its key does. An anonymous client needs one there.
+	takesToken bool
 }
 
 // permissions is a set of which any one is enough. The admin key needs none.
@@ -35,6 +37,8 @@ const (
 const (
 	oneEvent  = `{"events":[{"type":"a.b","data":{"secret":"canary"}}]}`
 	oneIntake = `{"event_type":"a.b","occurred_at":"2026-01-02T03:04:05Z","idempotency_key":"k","data":{}}`
+	aManifest = `{"appId":"com.example.app","displayName":"App","version":"1"}`
+	aQuery    = `{"query":"FROM allEvents","order":"asc","session":"s"}`
 	oneLimit  = `{"publish":{"requests_per_minute":5}}`
 )
 
@@ -86,6 +90,16 @@ var rules = append([]rule{
 	{route: "GET /streams/{stream}/records/tail", path: "/streams/intake/records/tail", ok: 200, may: publish | consume | manage},
 	{route: "POST /v1/streams/{stream}/records", path: "/v1/streams/intake/records", body: `{"records":[{"body":"1"}]}`, ok: 200, may: publish},
 	{route: "POST /streams/{stream}/records", path: "/streams/intake/records", body: `{"records":[{"body":"MQ=="}]}`, ok: 200, may: publish},
+
+	{route: "POST /api/v2/auth", path: "/api/v2/auth", body: aManifest, ok: 200, may: publish | consume, otherStream: 200},
+	{route: "GET /api/v2/node/id", path: "/api/v2/node/id", ok: 200, may: public},
+	{route: "GET /api/v2/node/info", path: "/api/v2/node/info", ok: 200, may: publish | consume, otherStream: 200, takesToken: true},
+	{route: "GET /api/v2/events", path: "/api/v2/events", ok: 426, may: publish | consume, otherStream: 426, takesToken: true},
+	{route: "GET /api/v2/events/offsets", path: "/api/v2/events/offsets", ok: 200, may: consume, otherStream: 200, takesToken: true},
+	{route: "POST /api/v2/events/publish", path: "/api/v2/events/publish", body: `{"data":[{"tags":["t"],"payload":1}]}`, ok: 200, may: publish, takesToken: true},
+	{route: "POST /api/v2/events/query", path: "/api/v2/events/query", body: aQuery, ok: 200, may: consume, otherStream: 200, takesToken: true},
+	{route: "POST /api/v2/events/subscribe", path: "/api/v2/events/subscribe", body: aQuery, ok: 200, may: consume, otherStream: 200, takesToken: true},
+	{route: "POST /api/v2/events/subscribe_monotonic", path: "/api/v2/events/subscribe_monotonic", body: aQuery, ok: 200, may: consume, otherStream: 200, takesToken: true},
 
 	{route: "POST /v2/keys", path: "/v2/keys", body: `{"permissions":["stream:consume"]}`, ok: 201, may: adminOnly},
 	{route: "GET /v2/keys", path: "/v2/keys", ok: 200, may: adminOnly},

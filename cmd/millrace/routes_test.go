@@ -53,9 +53,17 @@ func (s *site) send(key, namespace, method, path, body string) testenv.Response 
 	if namespace != "" {
 		r.Header.Set("S2-Basin", namespace)
 	}
-	s.ServeHTTP(w, r)
+	s.ServeHTTP(impatient{w, cancel}, r)
 	return testenv.Response{Status: w.Code, Header: w.Header(), Body: w.Body.String()}
 }
+
+// impatient is a client that leaves a live response after its first frame.
+type impatient struct {
+	*httptest.ResponseRecorder
+	leave func()
+}
+
+func (w impatient) Flush() { w.leave() }
 
 func (s *site) issue(t *testing.T, namespace, fields string) (key struct{ ID, Key string }) {
 	resp := s.send(testenv.AdminKey, namespace, http.MethodPost, "/v2/keys", "{"+fields+"}").Require(t, http.StatusCreated)
@@ -126,7 +134,7 @@ func TestEveryRouteAgainstEveryKindOfKey(t *testing.T) {
 			}
 			tr.requireStrangersRefused(t, r)
 			for p, name := range permissionNames {
-				fields := `"permissions":["` + name + `"],"streams":["intake","ne*"],"ip_allowlist":["192.0.2.0/24"]`
+				fields := `"permissions":["` + name + `"],"streams":["intake","ne*","tagged"],"ip_allowlist":["192.0.2.0/24"]`
 				if r.may&p == 0 {
 					require.Equal(t, http.StatusForbidden, tr.withNewKey(t, fields).Status, name)
 				} else {
@@ -170,6 +178,42 @@ func TestAnonymousMayUseEveryRouteButThoseOfTheAdminKey(t *testing.T) {
 		if r.may == adminOnly {
 			want = http.StatusUnauthorized
 		}
-		require.Equal(t, want, s.prepare(t, r).as("").Status, r.route)
+		tr, credentials := s.prepare(t, r), ""
+		if r.takesToken {
+			tr.as("").Require(t, http.StatusUnauthorized)
+			credentials = tr.tokenFor(t, "")
+		}
+		require.Equal(t, want, tr.as(credentials).Status, r.route)
+	}
+}
+
+func (tr trial) tokenFor(t *testing.T, key string) string {
+	var issued struct{ Token string }
+	resp := tr.send(key, tr.namespace, http.MethodPost, "/api/v2/auth", aManifest).Require(t, http.StatusOK)
+	require.NoError(t, json.Unmarshal([]byte(resp.Body), &issued))
+	return issued.Token
+}
+
+func TestAppTokenHasItsKeysRightsOnItsOwnRoutesAndNoneElsewhere(t *testing.T) {
+	s := newSite(t)
+	elsewhere := s.prepare(t, rule{})
+	adminToken := elsewhere.tokenFor(t, testenv.AdminKey)
+	for _, r := range rules {
+		if !r.takesToken {
+			method, _, _ := strings.Cut(r.route, " ")
+			status := s.send(adminToken, elsewhere.namespace, method, r.path, r.body).Status
+			require.Equal(t, r.may != public, status == http.StatusUnauthorized, r.route)
+			continue
+		}
+		tr := s.prepare(t, r)
+		tr.as(adminToken).Require(t, http.StatusForbidden) // it is of another namespace
+		for _, fields := range []string{
+			`"permissions":["stream:publish"]`, `"permissions":["stream:consume"]`, allPermissions + `,"streams":["other"]`,
+		} {
+			key := tr.issue(t, tr.namespace, fields).Key
+			resp := tr.as(tr.tokenFor(t, key))
+			require.Equal(t, tr.as(key).Status, resp.Status, "%s %s", r.route, fields)
+			require.Equal(t, strings.Contains(tr.as(key).Body, "canary"), strings.Contains(resp.Body, "canary"), "%s %s", r.route, fields)
+		}
 	}
 }

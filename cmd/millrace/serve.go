@@ -9,6 +9,7 @@ import (
 	"os"
 
 	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/handlers/actyx"
 	"github.com/millrace-streams/millrace/handlers/admin"
 	"github.com/millrace-streams/millrace/handlers/durable"
 	"github.com/millrace-streams/millrace/handlers/events"
@@ -16,6 +17,7 @@ import (
 	"github.com/millrace-streams/millrace/handlers/s2"
 	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/group"
+	"github.com/millrace-streams/millrace/internal/query"
 	"github.com/millrace-streams/millrace/internal/schema"
 	"github.com/millrace-streams/millrace/internal/seal"
 	"github.com/millrace-streams/millrace/internal/state"
@@ -92,6 +94,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 		events.API(events.Services{Log: log, Groups: group.New(states, log, s.GroupLease), Sealer: seal.New(states), Schemas: schema.NewRegistry(log, schemas)}),
 		intake.API(log),
 		s2.API(log),
+		actyx.API(query.New(log), s.AppTokenLifetime),
 		admin.API(log),
 		handlers.ErrorReference(),
 		handlers.Health(handlers.Dependency{Name: "index", Ping: st.index.Ping}, handlers.Dependency{Name: "object store", Ping: st.store.Ping}),

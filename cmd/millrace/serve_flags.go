@@ -34,13 +34,14 @@ type serveCommand struct {
 	CacheSize      byteSize      `default:"256MiB" group:"Tuning" help:"Memory for cached blocks, frames and index values."`
 	BackendTimeout time.Duration `default:"10s" group:"Tuning" help:"Time allowed for a step against Redis or S3. An append is answered within twice this."`
 
-	LongPollTimeout time.Duration `default:"20s" group:"Limits" help:"How long a Durable Streams long-poll waits."`
-	SSEMaxAge       time.Duration `name:"sse-max-age" default:"45s" group:"Limits" help:"How long an SSE response lasts before its client must reconnect."`
-	GroupLease      time.Duration `default:"30s" group:"Limits" help:"How long a silent member of a consumer group keeps its partitions."`
-	MaxBodySize     byteSize      `default:"16MiB" group:"Limits" help:"Largest request body."`
-	BufferSize      byteSize      `default:"256MiB" group:"Limits" help:"Memory for the request and response bodies in progress."`
-	MaxRequests     int           `default:"50000" group:"Limits" help:"Requests in progress, followers included."`
-	RateLimitWindow time.Duration `default:"1m" group:"Limits" help:"The period that rate limits count over."`
+	LongPollTimeout  time.Duration `default:"20s" group:"Limits" help:"How long a Durable Streams long-poll waits."`
+	SSEMaxAge        time.Duration `name:"sse-max-age" default:"45s" group:"Limits" help:"How long an SSE response lasts before its client must reconnect."`
+	GroupLease       time.Duration `default:"30s" group:"Limits" help:"How long a silent member of a consumer group keeps its partitions."`
+	MaxBodySize      byteSize      `default:"16MiB" group:"Limits" help:"Largest request body."`
+	BufferSize       byteSize      `default:"256MiB" group:"Limits" help:"Memory for the request and response bodies in progress."`
+	MaxRequests      int           `default:"50000" group:"Limits" help:"Requests in progress, followers included."`
+	RateLimitWindow  time.Duration `default:"1m" group:"Limits" help:"The period that rate limits count over."`
+	AppTokenLifetime time.Duration `default:"24h" group:"Limits" help:"How long a token from /api/v2/auth is valid."`
 
 	LogLevel    slog.Level `default:"info" group:"Diagnostics" help:"debug, info, warn or error."`
 	LogFormat   string     `default:"text" enum:"text,json" group:"Diagnostics" help:"text or json."`
@@ -74,6 +75,8 @@ func (s *serveCommand) check() error {
 		return errors.New("--backend-timeout, --long-poll-timeout and --sse-max-age must be above zero")
 	case s.RateLimitWindow < time.Second:
 		return errors.New("--rate-limit-window must be at least 1s")
+	case s.AppTokenLifetime < time.Second:
+		return errors.New("--app-token-lifetime must be at least 1s")
 	case s.GroupLease < 100*time.Millisecond:
 		return errors.New("--group-lease must be at least 100ms")
 	case s.FlushInterval < 0 || s.FlushInterval > s.BackendTimeout/2:
