@@ -88,11 +88,9 @@ func (f *fold) accumulate(k foldKind, v *value) error {
 	}
 	switch {
 	case v.kind != boolKind:
-		next, err := arithmetic(op, total, v)
-		if err != nil {
+		if err := arithmetic(op, total, v); err != nil {
 			return problemf("%v in %s", err, foldNames[k])
 		}
-		total.kind, total.bits = next.kind, next.bits
 	case k == sumFold:
 		total.bits |= v.bits
 	default:

@@ -22,12 +22,15 @@ func (f *failing) eval(*run) (value, error) { return value{}, f.err }
 // variable is a slot of the run.
 type variable int
 
-func (slot variable) eval(r *run) (value, error) {
+func (slot variable) eval(r *run) (value, error) { return *slot.in(r), nil }
+
+func (slot variable) in(r *run) *value {
 	v := &r.slots[slot]
 	if v.kind == unreadKind {
-		*v = v.part(bytes.TrimSpace(v.json))
+		v.json = bytes.TrimSpace(v.json)
+		v.kind, v.bits = classify(v.json)
 	}
-	return *v, nil
+	return v
 }
 
 // step is an index, or the key of an object that is being built. A number also names the member of
@@ -86,6 +89,8 @@ type lookup struct {
 	object *byte
 	name   string
 	json   []byte
+	kind   kind
+	bits   uint64
 }
 
 type indexing struct {
@@ -93,33 +98,48 @@ type indexing struct {
 	path []step
 }
 
+// eval keeps the fields of the value apart as it goes, which lets them stay in registers.
 func (e *indexing) eval(r *run) (value, error) {
-	v, err := e.head.eval(r)
-	for i := 0; err == nil && i < len(e.path); i++ {
+	var head *value
+	if slot, ok := e.head.(variable); ok {
+		head = slot.in(r)
+	} else if v, err := e.head.eval(r); err == nil {
+		head = &v
+	} else {
+		return value{}, err
+	}
+	k, bits, json := head.kind, head.bits, head.json
+	for i := range e.path {
 		s := &e.path[i]
 		if s.computed != nil {
+			var err error
 			if s, _, err = s.compute(r); err != nil {
-				break
+				return value{}, err
 			}
 		}
-		var json []byte
-		var passed int
-		switch {
-		case v.kind == arrayKind && s.numeric:
-			json, passed = findElement(v.json, s.position)
-		case v.kind != objectKind:
-		case r.recent.object == &v.json[0] && r.recent.name == s.name:
-			json = r.recent.json
+		within, passed := k, 0
+		switch recent := &r.recent; {
+		case k == arrayKind && s.numeric:
+			json, passed = findElement(json, s.position)
+			k, bits = classify(json)
+		case k != objectKind:
+			json = nil
+		case recent.object == &json[0] && recent.name == s.name:
+			k, bits, json = recent.kind, recent.bits, recent.json
 		default:
-			json, passed = findMember(v.json, s.name)
-			r.recent = lookup{&v.json[0], s.name, json}
+			recent.object, recent.name = &json[0], s.name
+			json, passed = findMember(json, s.name)
+			k, bits = classify(json)
+			recent.kind, recent.bits, recent.json = k, bits, json
 		}
-		if err = r.spend((passed + len(json)) / bytesPerStep); err == nil && json == nil {
-			err = s.notIn(v.kind)
+		if err := r.spend(passed / bytesPerStep); err != nil {
+			return value{}, err
 		}
-		v = v.part(json)
+		if json == nil {
+			return value{}, s.notIn(within)
+		}
 	}
-	return v, err
+	return value{kind: k, hasTimes: head.hasTimes, bits: bits, json: json, from: head.from}, nil
 }
 
 type cases struct{ branches []branch }

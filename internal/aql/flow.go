@@ -152,7 +152,8 @@ func (f *flow) feedEvent(e *Event) error {
 	}
 	r.recent.object = nil // the payload may lie where the last one did
 	f.current.event, f.sourced = e, &f.current
-	r.slots[f.plan.input] = value{kind: unreadKind, json: e.Payload, from: &f.current}
+	input := &r.slots[f.plan.input]
+	input.kind, input.json, input.from = unreadKind, e.Payload, &f.current
 	return f.push(0)
 }
 

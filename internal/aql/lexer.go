@@ -179,7 +179,8 @@ func (l *lexer) number() (value, bool) {
 	if groups == nil {
 		return value{}, false
 	}
-	v := parseNumber([]byte(groups[0]))
+	var v value
+	v.kind, v.bits = parseNumber([]byte(groups[0]))
 	if math.IsInf(v.float(), 0) {
 		l.failAt(start, "expected a number that fits 64-bit floating point")
 	}

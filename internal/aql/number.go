@@ -20,21 +20,21 @@ const exactDigits = 15
 
 // parseNumber gives a natural for digits that fit 64 bits, and a float for any other number. One that
 // is out of range becomes an infinity, which compares but fails in arithmetic.
-func parseNumber(text []byte) value {
+func parseNumber(text []byte) (kind, uint64) {
 	if len(text) <= exactDigits {
-		if v, ok := parseShortNumber(text); ok {
-			return v
+		if k, n := parseShortNumber(text); k != nullKind {
+			return k, n
 		}
 	} else if n, err := strconv.ParseUint(string(text), 10, 64); err == nil {
-		return naturalValue(n)
+		return naturalKind, n
 	}
 	f, _ := strconv.ParseFloat(string(text), 64)
-	return floatValue(f)
+	return floatKind, math.Float64bits(f)
 }
 
-// parseShortNumber reads digits with an optional point. Both sides of its division are exact, so the
-// result is rounded correctly.
-func parseShortNumber(text []byte) (value, bool) {
+// parseShortNumber reads digits with an optional point, and gives nullKind for anything else. Both sides
+// of its division are exact, so the result is rounded correctly.
+func parseShortNumber(text []byte) (kind, uint64) {
 	var n uint64
 	point := -1
 	for i, c := range text {
@@ -44,36 +44,38 @@ func parseShortNumber(text []byte) (value, bool) {
 		case c == '.':
 			point = i
 		default:
-			return value{}, false
+			return nullKind, 0
 		}
 	}
 	if point < 0 {
-		return naturalValue(n), true
+		return naturalKind, n
 	}
-	return floatValue(float64(n) / math.Pow10(len(text)-1-point)), true
+	return floatKind, math.Float64bits(float64(n) / math.Pow10(len(text)-1-point))
 }
 
-// arithmetic stays among the naturals if both operands are naturals.
-func arithmetic(op operator, a, b *value) (value, error) {
+// arithmetic leaves its result in a. It stays among the naturals if both operands are naturals.
+func arithmetic(op operator, a, b *value) (err error) {
 	switch {
 	case a.kind == naturalKind && b.kind == naturalKind:
-		n, err := naturalArithmetic(op, a.bits, b.bits)
-		return naturalValue(n), err
+		a.bits, err = naturalArithmetic(op, a.bits, b.bits)
+		a.json = nil
+		return err
 	case !a.isNumber():
-		return value{}, a.mismatch(naturalKind)
+		return a.mismatch(naturalKind)
 	case !b.isNumber():
-		return value{}, b.mismatch(naturalKind)
+		return b.mismatch(naturalKind)
 	}
 	f := floatArithmetic(op, a.float(), b.float())
 	switch {
 	case f > math.MaxFloat64:
-		return value{}, errFloatOverflow
+		return errFloatOverflow
 	case f < -math.MaxFloat64:
-		return value{}, errFloatUnderflow
+		return errFloatUnderflow
 	case math.IsNaN(f):
-		return value{}, errNotANumber
+		return errNotANumber
 	}
-	return floatValue(f), nil
+	a.kind, a.bits, a.json = floatKind, math.Float64bits(f), nil
+	return nil
 }
 
 func naturalArithmetic(op operator, a, b uint64) (uint64, error) {

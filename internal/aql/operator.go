@@ -60,8 +60,8 @@ type link struct {
 	operand expr
 }
 
-func (c *chain) eval(r *run) (value, error) {
-	left, err := c.first.eval(r)
+func (c *chain) eval(r *run) (left value, err error) {
+	left, err = c.first.eval(r)
 	for _, l := range c.links {
 		switch {
 		case l.op == opFallback:
@@ -69,52 +69,65 @@ func (c *chain) eval(r *run) (value, error) {
 				left, err = l.operand.eval(r)
 			}
 		case err == nil:
-			var right value
-			if right, err = l.operand.eval(r); err == nil {
-				from := merged(left.from, right.from)
-				left, err = l.op.apply(r, &left, &right)
-				left.from = from
+			if constant, ok := l.operand.(*literal); ok {
+				err = l.op.apply(r, &left, &constant.value)
+			} else if right, failed := l.operand.eval(r); failed != nil {
+				err = failed
+			} else {
+				err = l.op.apply(r, &left, &right)
+				left.from = merged(left.from, right.from)
 			}
 		}
 	}
 	return left, err
 }
 
-func (op operator) apply(r *run, a, b *value) (value, error) {
-	switch {
-	case op >= opAdd:
+// apply leaves its result in a, because copying values would cost more than most operators do.
+func (op operator) apply(r *run, a, b *value) error {
+	if op >= opAdd {
 		return arithmetic(op, a, b)
+	}
+	holds, err := op.test(r, a, b)
+	a.kind, a.bits, a.json = boolKind, 0, nil
+	if holds {
+		a.bits = 1
+	}
+	return err
+}
+
+func (op operator) test(r *run, a, b *value) (bool, error) {
+	switch {
 	case op <= opAnd:
 		return logic(op, a, b)
 	case a.kind != b.kind && (!a.isNumber() || !b.isNumber()):
 		// The reference tests a sub-query's result with != NULL.
 		if op <= opUnequal && (a.kind == nullKind || b.kind == nullKind) {
-			return boolValue(op == opUnequal), nil
+			return op == opUnequal, nil
 		}
 	case op <= opUnequal:
 		same, err := equal(r, a, b)
-		return boolValue(same == (op == opEqual)), err
+		return same == (op == opEqual), err
 	case a.kind < arrayKind:
 		order := compareScalars(a, b)
 		holds := order == 0 && (op == opAtMost || op == opAtLeast) || order < 0 && op <= opLess || order > 0 && op >= opAtLeast
-		return boolValue(holds), r.spend((len(a.json) + len(b.json)) / bytesPerStep)
+		return holds, r.spend((len(a.json) + len(b.json)) / bytesPerStep)
 	}
-	return value{}, problemf("binary operation %s cannot be applied to %s and %s", operators[op].spellings[0], a.kind, b.kind)
+	return false, problemf("binary operation %s cannot be applied to %s and %s", operators[op].spellings[0], a.kind, b.kind)
 }
 
 // logic has both operands evaluated, but as in Actyx it ignores the type of one that cannot matter.
-func logic(op operator, a, b *value) (value, error) {
+func logic(op operator, a, b *value) (bool, error) {
 	switch {
 	case a.kind != boolKind:
-		return value{}, a.mismatch(boolKind)
+		return false, a.mismatch(boolKind)
 	case op == opAnd && a.bits == 0, op == opOr && a.bits == 1:
-		return boolValue(a.bits == 1), nil
+		return a.bits == 1, nil
 	case b.kind != boolKind:
-		return value{}, b.mismatch(boolKind)
+		return false, b.mismatch(boolKind)
 	case op == opXor:
-		return boolValue(a.bits != b.bits), nil
+		return a.bits != b.bits, nil
 	}
-	return boolValue(b.bits == 1), nil
+	return b.bits == 1, nil
 }
 
 // compareScalars orders two values of one type.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"math"
 	"math/big"
 	"slices"
 	"strconv"
@@ -78,15 +79,17 @@ func TestEveryPathAgreesWithADecoder(t *testing.T) {
 func TestNumbersAgreeWithStrconv(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		text := rapid.StringMatching(`-?[0-9]{1,21}(\.[0-9]{1,12})?([eE][+-]?[0-9]{1,2})?`).Draw(t, "text")
-		got := parseNumber([]byte(text))
+		k, bits := parseNumber([]byte(text))
+		got := value{kind: k, bits: bits}
 		if n, err := strconv.ParseUint(text, 10, 64); err == nil {
-			require.Equal(t, naturalValue(n), got)
+			require.Equal(t, value{kind: naturalKind, bits: n}, got)
 		} else {
 			f, err := strconv.ParseFloat(text, 64)
 			require.NoError(t, err)
-			require.Equal(t, floatValue(f), got)
+			require.Equal(t, value{kind: floatKind, bits: math.Float64bits(f)}, got)
 		}
-		require.Equal(t, got, parseNumber(got.appendTo(nil)))
+		k, bits = parseNumber(got.appendTo(nil))
+		require.Equal(t, got, value{kind: k, bits: bits})
 	})
 }
 

@@ -1,8 +1,9 @@
 package aql
 
 import (
-	"bytes"
+	"encoding/binary"
 	"iter"
+	"math/bits"
 )
 
 // These functions find their way through JSON that is known to be valid, and check nothing. On other
@@ -25,20 +26,29 @@ func skipSeparator(json []byte, i int) int {
 
 // skipString returns the end of the string that starts at i.
 func skipString(json []byte, i int) int {
-	for {
-		n := bytes.IndexByte(json[i+1:], '"')
-		if n < 0 {
-			return len(json)
-		}
-		i += 1 + n
-		before := i - 1
-		for json[before] == '\\' {
-			before--
-		}
-		if (i-before)%2 == 1 {
+	for i = nextSpecial(json, i+1); i < len(json); i = nextSpecial(json, i+2) {
+		if json[i] == '"' {
 			return i + 1
 		}
 	}
+	return len(json)
+}
+
+// nextSpecial finds a quote or backslash, eight bytes at a time. Most strings are too short to repay
+// a call of bytes.IndexByte.
+func nextSpecial(json []byte, i int) int {
+	const ones, highBits = 0x0101010101010101, 0x8080808080808080
+	for ; i+8 <= len(json); i += 8 {
+		word := binary.LittleEndian.Uint64(json[i : i+8])
+		quotes, slashes := word^'"'*ones, word^'\\'*ones
+		if zeros := ((quotes - ones) | (slashes - ones)) &^ word & highBits; zeros != 0 {
+			return i + bits.TrailingZeros64(zeros)/8
+		}
+	}
+	for i < len(json) && json[i] != '"' && json[i] != '\\' {
+		i++
+	}
+	return i
 }
 
 // skipValue returns the end of the value that starts at i.
@@ -64,7 +74,9 @@ func skipNested(json []byte, i int) (end, deepest int) {
 	for depth := 0; i < len(json); i++ {
 		switch json[i] {
 		case '"':
-			i = skipString(json, i) - 1
+			for i = nextSpecial(json, i+1); i < len(json) && json[i] != '"'; {
+				i = nextSpecial(json, i+2)
+			}
 		case '{', '[':
 			depth++
 			deepest = max(deepest, depth)
@@ -81,11 +93,7 @@ func skipNested(json []byte, i int) (end, deepest int) {
 // bytes it passed.
 func findMember(json []byte, name string) ([]byte, int) {
 	for i := skipSpace(json, 1); i < len(json) && json[i] == '"'; {
-		// Names are short, so a plain loop beats a call, and it sees escapes on the way.
-		end := i + 1
-		for end < len(json) && json[end] != '"' && json[end] != '\\' {
-			end++
-		}
+		end := nextSpecial(json, i+1)
 		var found bool
 		if end < len(json) && json[end] == '"' {
 			found = string(json[i+1:end]) == name

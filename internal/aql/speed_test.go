@@ -46,9 +46,10 @@ func TestCommonQueriesAllocateNothingForAnEvent(t *testing.T) {
 
 func BenchmarkFeed(b *testing.B) {
 	for name, text := range map[string]string{
-		"pass":   "FROM 'order'",
-		"sum":    sumQuery,
-		"select": "FROM 'order' SELECT { id: _.id, tier: _.customer.tier }",
+		"pass":       "FROM 'order'",
+		"sum":        sumQuery,
+		"sum-nested": "FROM 'order' FILTER _.customer.id > 100 AGGREGATE SUM(_.customer.id)",
+		"select":     "FROM 'order' SELECT { id: _.id, tier: _.customer.tier }",
 	} {
 		b.Run(name, func(b *testing.B) {
 			p, event := startDiscarding(b, text)

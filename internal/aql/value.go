@@ -52,10 +52,6 @@ func boolValue(b bool) value {
 	return value{kind: boolKind}
 }
 
-func naturalValue(n uint64) value { return value{kind: naturalKind, bits: n} }
-
-func floatValue(f float64) value { return value{kind: floatKind, bits: math.Float64bits(f)} }
-
 func timeValue(micros int64) value {
 	return value{kind: timeKind, hasTimes: true, bits: uint64(micros)}
 }
@@ -77,40 +73,40 @@ func unquote(json []byte) []byte {
 	return text
 }
 
-// read makes a value of JSON that has no space around it. It looks inside no string, array or object.
-func read(json []byte) value {
-	v := value{json: json}
+// classify reads JSON that has no space around it. It looks inside no string, array or object.
+func classify(json []byte) (kind, uint64) {
 	if len(json) == 0 {
-		return value{kind: nullKind}
+		return nullKind, 0
 	}
 	switch json[0] {
 	case '{':
-		v.kind = objectKind
+		return objectKind, 0
 	case '[':
-		v.kind = arrayKind
+		return arrayKind, 0
 	case '"':
-		v.kind = stringKind
+		return stringKind, 0
 	case 'n':
-		v.kind = nullKind
+		return nullKind, 0
 	case 't':
-		v.kind, v.bits = boolKind, 1
+		return boolKind, 1
 	case 'f':
-		v.kind = boolKind
+		return boolKind, 0
 	case timeMark:
 		micros, _ := strconv.ParseInt(string(json[1:]), 10, 64) // appendTo wrote it
-		return timeValue(micros)
-	default:
-		v = parseNumber(json)
-		v.json = json
+		return timeKind, uint64(micros)
 	}
-	return v
+	return parseNumber(json)
+}
+
+func read(json []byte) value {
+	k, bits := classify(json)
+	return value{kind: k, bits: bits, json: json}
 }
 
 // part reads an element or member of v.
 func (v *value) part(json []byte) value {
 	part := read(json)
-	part.from = v.from
-	part.hasTimes = part.hasTimes || v.hasTimes && part.kind >= arrayKind
+	part.hasTimes, part.from = v.hasTimes, v.from
 	return part
 }
 
@@ -162,10 +158,10 @@ func appendFloat(dst []byte, f float64) []byte {
 // appendPlain appends v as JSON for a client, to whom a timestamp is Unix seconds.
 func (v *value) appendPlain(dst []byte) []byte {
 	switch {
-	case !v.hasTimes:
-		return v.appendTo(dst)
 	case v.kind == timeKind:
 		return appendFloat(dst, float64(int64(v.bits))/1e6)
+	case !v.hasTimes || v.json == nil:
+		return v.appendTo(dst)
 	}
 	for json, i := v.json, 0; i < len(json); {
 		end := i + 1
