@@ -5,12 +5,14 @@ import (
 	"crypto/rand"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
 	"pgregory.net/rapid"
 
 	"github.com/millrace-streams/millrace/index"
@@ -95,11 +97,16 @@ func TestRemovedEventsArePassedOverWithAWarning(t *testing.T) {
 	f := embedded(t)
 	f.create("a", "b")
 	// More extents than one read of the index gets, so that the second read finds them gone.
-	for _, name := range []string{"a", "b"} {
-		for i := range 300 {
-			f.add(name, typed(name, i))
-		}
+	var writers errgroup.Group
+	for range 298 {
+		writers.Go(func() error {
+			_, err := f.log.Append(t.Context(), ref("a"), appending(typed("a", 0)))
+			return err
+		})
 	}
+	require.NoError(t, writers.Wait())
+	f.add("a", typed("a", 298), typed("a", 299))
+	f.add("b", slices.Repeat([]segment.Record{typed("b", 0)}, 300)...)
 	a, b := f.view("a").Number, f.view("b").Number
 	warning := func(name, what string) string {
 		return fmt.Sprintf("warning: stream %q (%s) %s", name, f.id(name), what)
@@ -111,7 +118,7 @@ func TestRemovedEventsArePassedOverWithAWarning(t *testing.T) {
 	}
 	trimmed, deleted := warning("a", "no longer retains the events before offset 298"), warning("b", "was deleted while it was being read")
 	lines := whileReading(f, "FROM 'a'", func() { f.apply(index.Trim(a, 298), index.DropExtents(a, 0, 298)) })
-	require.Equal(t, []string{"255", trimmed, "298", "299", "offsets"}, lines[255:])
+	require.Equal(t, []string{"0", trimmed, "298", "299", "offsets"}, lines[255:])
 	require.Equal(t, []string{trimmed, "298", "299", "offsets"}, f.query(Request{Text: "FROM 'a'"}).lines)
 	require.Equal(t, []string{"298", "299", "offsets"}, f.query(Request{Text: "FROM 'a'", Lower: Offsets{f.id("a"): 297}}).lines)
 
@@ -119,7 +126,7 @@ func TestRemovedEventsArePassedOverWithAWarning(t *testing.T) {
 		require.NoError(t, f.log.Delete(ref("b")))
 		f.apply(index.DropExtents(b, 0, 300))
 	})
-	require.Equal(t, []string{fmt.Sprint(firstWindow - 1), deleted, "offsets"}, lines[firstWindow:])
+	require.Equal(t, []string{"0", deleted, "offsets"}, lines[firstWindow:])
 }
 
 func TestUnreadableRecordsAreErrors(t *testing.T) {
@@ -180,8 +187,8 @@ func TestQueriesReadOnlyWhatTheyNeed(t *testing.T) {
 	}
 	full := f.cold()
 	middle := full.query(Request{Text: all + " FILTER _.n = 9000"}).events[1]
-	at := func(millis time.Duration) string {
-		return start.Add(millis * time.Millisecond).UTC().Format(time.RFC3339Nano)
+	at := func(millis int) string {
+		return start.Add(time.Duration(millis) * time.Millisecond).UTC().Format(time.RFC3339Nano)
 	}
 	for text, want := range map[string]string{
 		"FROM 'rare' SELECT _.n":                                                              "-1",

@@ -80,12 +80,13 @@ func (d *decoder) release() { d.decode(&stream.Record{}) }
 
 // representable refuses what only an S2 writer can store.
 func representable(e *aql.Event, name string) error {
-	why := ""
-	if e.Time == math.MaxInt64 {
+	var why string
+	switch {
+	case e.Time == math.MaxInt64:
 		why = "its time does not fit in microseconds"
-	} else if !utf8.Valid(e.AppID) || slices.ContainsFunc(e.Tags, func(tag []byte) bool { return !utf8.Valid(tag) }) {
+	case !utf8.Valid(e.AppID) || slices.ContainsFunc(e.Tags, func(tag []byte) bool { return !utf8.Valid(tag) }):
 		why = "its headers are not UTF-8"
-	} else {
+	default:
 		return nil
 	}
 	return fault.New(fault.Conflict, "record %d of stream %q cannot be read as an event, because %s; read it through another API, or go on with the lowerBound {%q: %[1]d}",

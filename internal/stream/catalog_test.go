@@ -55,8 +55,8 @@ func TestCatalogKeepsStepWithStreams(t *testing.T) {
 		require.Equal(t, map[string]uint64{"fork": 2}, tails(b.catalog()))
 
 		require.NoError(t, a.Delete(named("fork")))
-		for entry := range a.state.Scan(t.Context(), DefaultNamespace, state.QueryablePrefix, "", "") {
-			t.Errorf("key %q is left", entry.Name)
+		for entry, err := range a.state.Scan(t.Context(), DefaultNamespace, state.QueryablePrefix, "", "") {
+			t.Errorf("key %q is left (%v)", entry.Name, err)
 		}
 	})
 }

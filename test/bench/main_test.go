@@ -5,6 +5,7 @@
 // selects workloads by name. These variables adjust a run:
 //
 //	BENCH_TIME     how long each measurement lasts (default 10s)
+//	BENCH_EVENTS   how many events the query workload stores (default 2000000)
 //	BENCH_FLAGS    extra flags for the frontends, such as "--upload-slots 2"
 //	BENCH_PROFILE  a directory that receives a CPU profile of the frontend for each measurement
 package bench

@@ -11,6 +11,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/credentials"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"github.com/stretchr/testify/require"
 )
 
@@ -64,17 +65,31 @@ func (b Bucket) Client() *s3.Client {
 }
 
 // Keys lists every object in the bucket.
-func (b Bucket) Keys(t testing.TB) []string {
+func (b Bucket) Keys(t testing.TB) (keys []string) {
 	t.Helper()
-	var keys []string
+	for _, object := range b.list(t) {
+		keys = append(keys, *object.Key)
+	}
+	return keys
+}
+
+// Size is the bytes of all objects in the bucket.
+func (b Bucket) Size(t testing.TB) (size int64) {
+	t.Helper()
+	for _, object := range b.list(t) {
+		size += *object.Size
+	}
+	return size
+}
+
+func (b Bucket) list(t testing.TB) (objects []types.Object) {
+	t.Helper()
 	for pages := s3.NewListObjectsV2Paginator(b.Client(), &s3.ListObjectsV2Input{Bucket: &b.Name}); pages.HasMorePages(); {
 		page, err := pages.NextPage(t.Context())
 		require.NoError(t, err)
-		for _, object := range page.Contents {
-			keys = append(keys, *object.Key)
-		}
+		objects = append(objects, page.Contents...)
 	}
-	return keys
+	return objects
 }
 
 // Get returns an object's bytes.

@@ -3,6 +3,7 @@ package testenv
 import (
 	"net"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -16,6 +17,8 @@ type Proxy struct {
 
 	t      testing.TB
 	target string
+	// replied counts the bytes that the target has sent.
+	replied atomic.Int64
 
 	mu           sync.Mutex
 	listener     net.Listener // nil while refusing
@@ -93,6 +96,9 @@ func (p *Proxy) Connections() int {
 	defer p.mu.Unlock()
 	return len(p.links)
 }
+
+// Replied counts the bytes that the target has sent, on all connections.
+func (p *Proxy) Replied() int64 { return p.replied.Load() }
 
 // Heal ends Hang, Refuse, AddLatency and DropMessages. It leaves traps alone.
 func (p *Proxy) Heal() {

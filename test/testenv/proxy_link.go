@@ -81,6 +81,7 @@ func (l *link) forwardReplies() {
 			return
 		}
 		l.midRequest.Store(false)
+		l.proxy.replied.Add(int64(n))
 		chunk := buf[:n]
 		if trap := l.replyTrap.Swap(nil); trap != nil && !trap.hold(chunk, l.closed) {
 			return
