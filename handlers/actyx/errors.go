@@ -5,8 +5,10 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"regexp"
 
 	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/aql"
 	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/fault"
 )
@@ -55,6 +57,8 @@ func describe(e *fault.Error) (status int, body errorBody) {
 		status = http.StatusNotAcceptable
 	case special == unsupportedMedia:
 		status = http.StatusUnsupportedMediaType
+	case isUnsupportedFeature(e):
+		status, special = http.StatusTeapot, "ERR_UNSUPPORTED_FEATURE"
 	case errors.Is(e, handlers.ErrNoUpgrade):
 		status = http.StatusUpgradeRequired
 	case errors.Is(e, handlers.ErrNotBearer):
@@ -63,6 +67,14 @@ func describe(e *fault.Error) (status int, body errorBody) {
 		special = "ERR_TOKEN_EXPIRED"
 	}
 	return status, errorBody{cmp.Or(special, usualCodes[e.Kind]), e.Message}
+}
+
+var unsupportedFeature = regexp.MustCompile(`^[\w ]+ is not supported on endpoint \w+$`)
+
+// isUnsupportedFeature finds a query that is good, but not for this route.
+func isUnsupportedFeature(e *fault.Error) bool {
+	refusal, ok := errors.AsType[*aql.SyntaxError](e)
+	return ok && unsupportedFeature.MatchString(refusal.Message)
 }
 
 func fail(c *handlers.Call, e *fault.Error) { c.SendJSON(describe(e)) }
