@@ -40,7 +40,7 @@ func overloaded(err error) error {
 	return err
 }
 
-// ErrRoutine, among the causes of an error, says that it is not the operator's business.
+// ErrRoutine is among the causes of an error that is not the operator's business.
 var ErrRoutine = errors.New("routine")
 
 // Report classes an error, and logs it if it is the operator's business.

@@ -70,7 +70,7 @@ func (s *server) serveSocket(c *handlers.Call) error {
 
 func (n *session) awaitAnswers() {
 	n.mu.Lock()
-	n.mu.Unlock() //nolint:staticcheck,gocritic // waits out an expectAnswer that began before live ended
+	n.mu.Unlock() //nolint:staticcheck // waits out an expectAnswer that began before live ended
 	n.unanswered.Wait()
 }
 

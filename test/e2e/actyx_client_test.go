@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -97,7 +98,7 @@ func (a actyxApp) open(t *testing.T, route, body string, headers ...string) acty
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
 	t.Cleanup(cancel)
-	resp, err := a.Open(ctx, http.MethodPost, actyxEvents+"/"+route, strings.NewReader(body), headers...) //nolint:bodyclose // when the test ends
+	resp, err := a.Open(ctx, http.MethodPost, actyxEvents+"/"+route, strings.NewReader(body), headers...)
 	require.NoError(t, err)
 	t.Cleanup(func() { resp.Body.Close() })
 	if resp.StatusCode != http.StatusOK {
@@ -114,7 +115,7 @@ func (r actyxResponse) next() (line *actyxLine) {
 	r.t.Helper()
 	for {
 		text, err := r.ReadString('\n')
-		if err == io.EOF && text == "" {
+		if errors.Is(err, io.EOF) && text == "" {
 			return nil
 		}
 		require.NoError(r.t, err)
@@ -184,7 +185,7 @@ func (a actyxApp) dial(t *testing.T) actyxSocket {
 	fromAPage := &websocket.DialOptions{HTTPHeader: http.Header{"Origin": {"https://app.example"}}}
 	conn, _, err := websocket.Dial(ctx, a.URL+actyxEvents+"?"+a.Key, fromAPage) //nolint:bodyclose // the connection owns it
 	require.NoError(t, err)
-	t.Cleanup(func() { conn.CloseNow() })
+	t.Cleanup(func() { _ = conn.CloseNow() })
 	conn.SetReadLimit(-1)
 	return actyxSocket{conn, t, ctx}
 }

@@ -291,7 +291,7 @@ func TestIdleActyxSubscriptionIsKeptAlive(t *testing.T) {
 	socket, _, err := websocket.Dial(t.Context(), app.URL+actyxEvents+"?access_token="+app.Key, //nolint:bodyclose // the connection owns it
 		&websocket.DialOptions{OnPingReceived: func(context.Context, []byte) bool { note(); return true }})
 	require.NoError(t, err)
-	defer socket.CloseNow()
+	t.Cleanup(func() { _ = socket.CloseNow() })
 	socket.CloseRead(t.Context())
 
 	idle := app.open(t, "subscribe", readRequest("FROM 't'"))
