@@ -5,7 +5,7 @@ import (
 	"errors"
 )
 
-// keptChanges is how many of a namespace's latest commits stay in its change log.
+// keptChanges is how many of a namespace's latest commits stay in its change log, where no journal takes them.
 const keptChanges = 256
 
 // Change is what one commit did, as plain writes that need no rules to replay.
@@ -32,12 +32,15 @@ type Write struct {
 	Key, Value []byte
 }
 
+// Extent decodes a WriteAddExtent.
+func (w Write) Extent() (Extent, error) { return decodeExtent(w.Key) }
+
 var errMalformedChange = errors.New("malformed entry in the index's change log")
 
-// encode gives the form that commit.lua also writes:
+// Encode gives the form that commit.lua also writes:
 //
 //	commit:u64 lamport:u64 (kind:u8 length:u32 key length:u32 value)*
-func (c Change) encode() []byte {
+func (c Change) Encode() []byte {
 	dst := appendUints(nil, c.Commit, c.Lamport)
 	for _, w := range c.Writes {
 		dst = appendSized(appendSized(append(dst, byte(w.Kind)), w.Key), w.Value)
@@ -45,8 +48,8 @@ func (c Change) encode() []byte {
 	return dst
 }
 
-// decodeChange keeps parts of b.
-func decodeChange(b []byte) (Change, error) {
+// DecodeChange keeps parts of b.
+func DecodeChange(b []byte) (Change, error) {
 	var c Change
 	if len(b) < 2*8 {
 		return c, errMalformedChange

@@ -41,11 +41,11 @@ func TestChangesRoundTripAndRefuseACutWrite(t *testing.T) {
 			want.Writes[i] = Write{w.Kind, orNil(w.Key), orNil(w.Value)}
 		}
 		want.Writes = orNil(want.Writes)
-		stored := want.encode()
-		got, err := decodeChange(stored)
+		stored := want.Encode()
+		got, err := DecodeChange(stored)
 		require.NoError(t, err)
 		require.Equal(t, want, got)
-		_, err = decodeChange(stored[:len(stored)-rapid.IntRange(1, 8).Draw(t, "cut")])
+		_, err = DecodeChange(stored[:len(stored)-rapid.IntRange(1, 8).Draw(t, "cut")])
 		require.ErrorIs(t, err, errMalformedChange)
 	})
 }
@@ -101,9 +101,9 @@ func FuzzDecodeReceipt(f *testing.F) {
 }
 
 func FuzzDecodeChange(f *testing.F) {
-	fuzzCodec(f, Change{1, 2, []Write{{WritePut, []byte("k"), []byte("v")}}}.encode(), func(b []byte) ([]byte, error) {
-		c, err := decodeChange(b)
-		return c.encode(), err
+	fuzzCodec(f, Change{1, 2, []Write{{WritePut, []byte("k"), []byte("v")}}}.Encode(), func(b []byte) ([]byte, error) {
+		c, err := DecodeChange(b)
+		return c.Encode(), err
 	})
 }
 

@@ -1,12 +1,10 @@
 -- One commit of one namespace. The layouts of logs, extents and changes are in log.go and
 -- change.go. Scripts do not roll back, so all writes wait until every transaction is decided.
 --
--- ARGV: the writer's serial, the notice's channel and body, how many changes to keep, then three
+-- ARGV, after the fence: the writer's serial, the notice's channel and body, how many changes to keep, then three
 -- arguments for each instruction: a code of txn.go, a key and a value.
--- Reply: commit:u64, then for each transaction "A" position, "S", or "C" (length:u32 value)*.
+-- Reply: commit:u64, then for each transaction "A" position, "S", "O", or "C" (length:u32 value)*.
 
-local meta, values, listed, extents, changes, writer = unpack(KEYS)
-local call, pack, read, sub = redis.call, struct.pack, struct.unpack, string.sub
 local ZERO = string.rep('\0', 8)
 local EMPTY_LOG, NO_POSITION = string.rep(ZERO, 5), string.rep(ZERO, 3)
 local CHUNK = 4000 -- unpack stops at 8,000 values
@@ -14,16 +12,13 @@ local WRITER_TTL = 86400
 
 -- A writer sends one commit at a time, so its last reply makes a re-sent commit harmless,
 -- and its last serial keeps out one that was given up on.
-local serial = tonumber(ARGV[1])
+local serial = tonumber(ARGV[3])
 local last = call('GET', writer)
 if last then
   local lastSerial = read('>I8', last)
   if serial == lastSerial then return sub(last, 9) end
   if serial < lastSerial then return redis.error_reply('OVERTAKEN by a later commit') end
 end
-
-local counters = call('HMGET', meta, 'commit', 'lamport')
-local commit, lamport = tonumber(counters[1]) or 0, tonumber(counters[2]) or 0
 
 local current, isDirty, dirty = {}, {}, {} -- '' stands for an absent key
 local extentWrites = {} -- pairs of a member and '', or of a range's bounds
@@ -77,6 +72,11 @@ local function trim(key, bounds)
   if seq > start then set(key, pack('>I8I8c0', next, seq, sub(state, 17))) end
 end
 
+local function horizon()
+  local value = get('h')
+  return #value == 8 and read('>I8', value) or 0
+end
+
 local function guardsHold(from, to)
   for i = from, to, 3 do
     local found = ARGV[i] == '=' and get(ARGV[i + 1]) or sub(getLog(ARGV[i + 1]), 1, 8)
@@ -109,14 +109,16 @@ local function apply(from, to)
 end
 
 local outcomes, applied = {}, { [0] = true }
-local at = 5
+local at = 7
 while at <= #ARGV do
-  local after, guards, ops = read('>I4I4I4', ARGV[at + 1])
+  local after, guards, ops, made = read('>I4I4I4I8', ARGV[at + 1])
   local firstGuard, firstOp = at + 3, at + 3 + 3 * guards
   at = firstOp + 3 * ops
   local n = #outcomes + 1
   if not applied[after] then
     outcomes[n] = 'S'
+  elseif made > 0 and made < horizon() then
+    outcomes[n] = 'O'
   elseif guardsHold(firstGuard, firstOp - 1) then
     outcomes[n], applied[n] = apply(firstOp, at - 1), true
   else
@@ -138,8 +140,7 @@ end
 local function writeValues()
   local puts, deletes, lists, unlists = {}, {}, {}, {}
   for _, key in ipairs(dirty) do
-    local value, first = current[key], string.byte(key)
-    local isListed = first >= 65 and first <= 90
+    local value, isListed = current[key], canBeListed(key)
     if value == '' then
       deletes[#deletes + 1] = key
       if isListed then unlists[#unlists + 1] = key end
@@ -179,13 +180,14 @@ local reply = pack('>I8', commit) .. table.concat(outcomes)
 -- Redis refuses a script for lack of memory only at its first write that can grow, so one comes first.
 call('SET', writer, pack('>I8', serial) .. reply, 'EX', WRITER_TTL)
 if changed then
-  local number = string.format('%.0f', commit)
-  call('HSET', meta, 'commit', number, 'lamport', string.format('%.0f', lamport))
+  local number = digits(commit)
+  call('HSET', meta, 'commit', number, 'lamport', digits(lamport))
   writeValues()
   flushExtents()
   change[1] = pack('>I8I8', commit, lamport)
-  call('XADD', changes, 'MAXLEN', ARGV[4], number .. '-0', 'c', table.concat(change))
+  call('XADD', changes, number .. '-0', 'c', table.concat(change))
+  if not fenced then call('XTRIM', changes, 'MAXLEN', ARGV[6]) end
   -- A notice is only a hint, so a user who may not publish still commits.
-  redis.pcall('PUBLISH', ARGV[2], pack('>I8', commit) .. ARGV[3])
+  redis.pcall('PUBLISH', ARGV[4], pack('>I8', commit) .. ARGV[5])
 end
 return reply

@@ -83,10 +83,7 @@ func readCounters(namespace *bolt.Bucket) (commit, lamport uint64) {
 
 // Read implements Index.
 func (e *Embedded) Read(_ context.Context, namespace string, q Query) (Snapshot, error) {
-	s := Snapshot{
-		Values: make([][]byte, len(q.Keys)), Logs: make([]Log, len(q.Logs)),
-		Extents: make([][]Extent, len(q.Extents)), Scans: make([][]string, len(q.Scans)),
-	}
+	s := q.Nothing()
 	err := e.view(namespace, func(b *bolt.Bucket) (err error) {
 		if b == nil {
 			return nil
@@ -155,7 +152,7 @@ func (e *Embedded) Changes(_ context.Context, namespace string, after uint64, li
 		}
 		c := b.Bucket(changesBucket).Cursor()
 		for key, value := c.Seek(appendUints(nil, after+1)); key != nil && len(changes) < limit; key, value = c.Next() {
-			change, err := decodeChange(bytes.Clone(value))
+			change, err := DecodeChange(bytes.Clone(value))
 			if err != nil {
 				return err
 			}

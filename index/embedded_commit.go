@@ -67,6 +67,9 @@ func beginCommit(tx *bolt.Tx, namespace string) (*fileCommit, error) {
 }
 
 func (c *fileCommit) try(txn Txn) (o Outcome, err error) {
+	if txn.Made > 0 && txn.Made < uint64(DecodeHorizon(c.values.Get([]byte(HorizonKey))).UnixMilli()) {
+		return Outcome{Status: TooOld}, nil
+	}
 	o.Status = Applied
 	for _, g := range txn.Guards {
 		if !g.holds(c.values.Get([]byte(g.key))) {
@@ -160,6 +163,6 @@ func (c *fileCommit) record() error {
 	c.Commit++
 	return errors.Join(
 		c.namespace.Put(countersName, appendUints(nil, c.Commit, c.Lamport)),
-		c.changes.Put(appendUints(nil, c.Commit), c.encode()),
+		c.changes.Put(appendUints(nil, c.Commit), c.Encode()),
 		c.changes.Delete(appendUints(nil, c.Commit-keptChanges)))
 }

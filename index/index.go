@@ -40,6 +40,14 @@ type Query struct {
 	Scans   []Scan
 }
 
+// Nothing is the answer of a namespace that is empty.
+func (q Query) Nothing() Snapshot {
+	return Snapshot{
+		Values: make([][]byte, len(q.Keys)), Logs: make([]Log, len(q.Logs)),
+		Extents: make([][]Extent, len(q.Extents)), Scans: make([][]string, len(q.Scans)),
+	}
+}
+
 // ExtentRange selects the extents of a log that end after Seq, in order. With Reverse it selects
 // the others, last first. Limit must be positive.
 type ExtentRange struct {
@@ -61,6 +69,8 @@ func listed(key string) bool { return key != "" && 'A' <= key[0] && key[0] <= 'Z
 
 // Snapshot answers a Query, part for part. An absent key is nil, and an absent log is zero.
 type Snapshot struct {
+	// History changes if commits may have been lost. Commit numbers rise all the same.
+	History uint64
 	Commit  uint64
 	Values  [][]byte
 	Logs    []Log

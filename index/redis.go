@@ -37,6 +37,11 @@ func (r *Redis) keys(namespace string) redisKeys {
 	return redisKeys{p + "meta", p + "values", p + "listed", p + "extents", p + "changes", p + "writer:" + r.writer}
 }
 
+// shared leaves out the writer's key, which only a commit uses.
+func (k redisKeys) shared() []string {
+	return []string{k.meta, k.values, k.listed, k.extents, k.changes}
+}
+
 // OpenRedis connects, and checks that the server is fit to hold the index.
 // Calls are meant to finish within timeout, which leaves room to re-send one whose reply is lost.
 func OpenRedis(ctx context.Context, rawURL string, timeout time.Duration) (*Redis, error) {
@@ -80,18 +85,23 @@ func (r *Redis) check(ctx context.Context) error {
 	return r.stampVersion(ctx)
 }
 
-// stampVersion writes only if it must, so that a frontend can start and read while Redis is full.
-func (r *Redis) stampVersion(ctx context.Context) error {
-	var stored string
-	err := persist(ctx, func() (err error) {
-		if stored, err = r.client.Get(ctx, versionKey).Result(); !errors.Is(err, redis.Nil) {
+// stamp returns what a key holds, after setting it if it was absent. It writes only if it must,
+// so that a frontend can start and read while Redis is full.
+func (r *Redis) stamp(ctx context.Context, key, value string) (stored string, err error) {
+	err = persist(ctx, func() (err error) {
+		if stored, err = r.client.Get(ctx, key).Result(); !errors.Is(err, redis.Nil) {
 			return err
 		}
-		if err = r.client.SetNX(ctx, versionKey, Version, 0).Err(); err == nil {
-			stored, err = r.client.Get(ctx, versionKey).Result()
+		if err = r.client.SetNX(ctx, key, value, 0).Err(); err == nil {
+			stored, err = r.client.Get(ctx, key).Result()
 		}
 		return err
 	})
+	return stored, err
+}
+
+func (r *Redis) stampVersion(ctx context.Context) error {
+	stored, err := r.stamp(ctx, versionKey, strconv.Itoa(Version))
 	if err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	_ "embed"
 	"encoding/binary"
 	"errors"
+	"net"
 
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/sync/semaphore"
@@ -13,12 +14,17 @@ import (
 //go:embed commit.lua
 var commitSource string
 
-var commitScript = redis.NewScript(commitSource)
+var commitScript = redis.NewScript(fenceSource + commitSource)
 
 var errMalformedReply = errors.New("malformed reply to a commit")
 
 // Commit implements Index.
 func (r *Redis) Commit(ctx context.Context, namespace string, txns []Txn) (Result, error) {
+	return r.CommitIn(ctx, namespace, Fence{}, txns)
+}
+
+// CommitIn is Commit under a fence.
+func (r *Redis) CommitIn(ctx context.Context, namespace string, f Fence, txns []Txn) (Result, error) {
 	if err := checkCommit(namespace, txns); err != nil {
 		return Result{}, err
 	}
@@ -30,28 +36,43 @@ func (r *Redis) Commit(ctx context.Context, namespace string, txns []Txn) (Resul
 	defer turn.Release(1)
 
 	k := r.keys(namespace)
-	keys := []string{k.meta, k.values, k.listed, k.extents, k.changes, k.writer}
-	args := append(make([]any, 0, 4+9*len(txns)), r.serial.Add(1), r.channel, noticeBody(namespace, wokenLogs(txns)), keptChanges)
+	keys := append(k.shared(), k.writer)
+	args := append(make([]any, 0, 6+9*len(txns)), f.History, f.Seen, r.serial.Add(1), r.channel, noticeBody(namespace, wokenLogs(txns)), keptChanges)
 	for _, txn := range txns {
 		args = txn.appendInstructions(args)
 	}
-	var reply string
+	var (
+		reply      string
+		mayHaveRun bool
+	)
 	err := persist(ctx, func() (err error) {
 		reply, err = commitScript.Run(ctx, r.client, keys, args...).Text()
+		mayHaveRun = mayHaveRun || unanswered(err)
 		return err
 	})
+	if err = classify(err); mayHaveRun && errors.Is(err, ErrStale) {
+		// In another history the record of the first attempt may be gone while its effect is not.
+		err = errors.New("the index changed its history while a commit was unanswered")
+	}
 	if err != nil {
 		return Result{}, err
 	}
 	return decodeReply([]byte(reply), txns)
 }
 
+// unanswered reports whether a call may have reached Redis, with nothing heard back.
+func unanswered(err error) bool {
+	_, answered := errors.AsType[redis.Error](err)
+	network, _ := errors.AsType[*net.OpError](err)
+	return err != nil && !answered && (network == nil || network.Op != "dial")
+}
+
 func (t Txn) appendInstructions(args []any) []any {
-	sizes := make([]byte, 0, 12)
+	sizes := make([]byte, 0, 3*4+8)
 	for _, n := range [...]int{t.After, len(t.Guards), len(t.Ops)} {
 		sizes = binary.BigEndian.AppendUint32(sizes, uint32(n))
 	}
-	args = append(args, codeBegin, sizes, "")
+	args = append(args, codeBegin, appendUints(sizes, t.Made), "")
 	for _, g := range t.Guards {
 		args = append(args, g.code, g.key, g.value)
 	}
@@ -83,7 +104,7 @@ func (o *Outcome) decode(b []byte, guards []Guard) (rest []byte, err error) {
 	switch o.Status, b = Status(b[0]), b[1:]; {
 	case o.Status == Applied && len(b) >= positionSize:
 		return readUints(b, &o.Position.First, &o.Position.Lamport, &o.Position.Floor), nil
-	case o.Status == Skipped:
+	case o.Status == Skipped, o.Status == TooOld:
 		return b, nil
 	case o.Status != Conflict:
 		return nil, errMalformedReply

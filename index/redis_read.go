@@ -11,46 +11,61 @@ import (
 
 // redisRead holds the commands that answer one query.
 type redisRead struct {
-	commit, values *redis.SliceCmd
+	commit         *redis.Cmd
+	values         *redis.SliceCmd
 	extents, scans []*redis.StringSliceCmd
 }
 
 // Read implements Index.
 func (r *Redis) Read(ctx context.Context, namespace string, q Query) (Snapshot, error) {
+	return r.ReadIn(ctx, namespace, Fence{}, q)
+}
+
+// ReadIn is Read under a fence.
+func (r *Redis) ReadIn(ctx context.Context, namespace string, f Fence, q Query) (Snapshot, error) {
 	if err := checkNamespace(namespace); err != nil {
 		return Snapshot{}, err
 	}
 	var read redisRead
 	err := persist(ctx, func() error {
 		pipe := r.client.TxPipeline()
-		read = queueRead(ctx, pipe, r.keys(namespace), q)
+		read = queueRead(ctx, pipe, r.keys(namespace), f, q)
 		_, err := pipe.Exec(ctx)
 		if redis.HasErrorPrefix(err, "EXECABORT") {
-			read, err = r.readBetweenCommits(ctx, r.keys(namespace), q)
+			read, err = r.readBetweenCommits(ctx, r.keys(namespace), f, q)
 		}
 		return err
 	})
 	if err != nil {
-		return Snapshot{}, err
+		return Snapshot{}, classify(err)
 	}
-	return read.snapshot(q)
+	s, err := read.snapshot(q)
+	s.History = f.History
+	return s, err
 }
 
 // readBetweenCommits does without MULTI, in which a full Redis refuses even reads. Equal commit
 // numbers before and after show that it saw one state. Its errors also name their cause, as EXECABORT does not.
-func (r *Redis) readBetweenCommits(ctx context.Context, k redisKeys, q Query) (redisRead, error) {
+func (r *Redis) readBetweenCommits(ctx context.Context, k redisKeys, f Fence, q Query) (redisRead, error) {
 	pipe := r.client.Pipeline()
-	read := queueRead(ctx, pipe, k, q)
-	after := pipe.HMGet(ctx, k.meta, "commit")
+	read := queueRead(ctx, pipe, k, f, q)
+	after := queueCommitNumber(ctx, pipe, k, f)
 	_, err := pipe.Exec(ctx)
-	if err == nil && !slices.Equal(read.commit.Val(), after.Val()) {
+	if err == nil && read.commit.Val() != after.Val() {
 		err = errors.New("a commit came in the middle of a read")
 	}
 	return read, err
 }
 
-func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, q Query) redisRead {
-	read := redisRead{commit: pipe.HMGet(ctx, k.meta, "commit")}
+var commitNumberSource = fenceSource + "return commit"
+
+// queueCommitNumber also checks the fence. It sends the script whole, because a pipeline cannot load a missing one.
+func queueCommitNumber(ctx context.Context, pipe redis.Pipeliner, k redisKeys, f Fence) *redis.Cmd {
+	return pipe.Eval(ctx, commitNumberSource, []string{k.meta}, f.History, f.Seen)
+}
+
+func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, f Fence, q Query) redisRead {
+	read := redisRead{commit: queueCommitNumber(ctx, pipe, k, f)}
 	fields := slices.Clip(q.Keys)
 	for _, log := range q.Logs {
 		fields = append(fields, logKey(log))
@@ -75,10 +90,8 @@ func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, q Query) 
 }
 
 func (read redisRead) snapshot(q Query) (s Snapshot, err error) {
-	if commit, ok := read.commit.Val()[0].(string); ok {
-		if s.Commit, err = strconv.ParseUint(commit, 10, 64); err != nil {
-			return s, err
-		}
+	if s.Commit, err = read.commit.Uint64(); err != nil {
+		return s, err
 	}
 	for i := range len(q.Keys) + len(q.Logs) {
 		var value []byte
@@ -126,7 +139,7 @@ func (r *Redis) Changes(ctx context.Context, namespace string, after uint64, lim
 	changes := make([]Change, len(entries))
 	for i, entry := range entries {
 		stored, _ := entry.Values["c"].(string)
-		if changes[i], err = decodeChange([]byte(stored)); err != nil {
+		if changes[i], err = DecodeChange([]byte(stored)); err != nil {
 			return nil, err
 		}
 	}

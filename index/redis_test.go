@@ -145,7 +145,7 @@ func TestAReadWithoutMultiIsRefusedIfACommitSplitsIt(t *testing.T) {
 	q := Query{Keys: []string{strings.Repeat("k", 200_000), "the end"}}
 	held, done := proxy.HoldRequest("the end"), make(chan error)
 	go func() {
-		_, err := reader.readBetweenCommits(t.Context(), reader.keys("ns"), q)
+		_, err := reader.readBetweenCommits(t.Context(), reader.keys("ns"), Fence{}, q)
 		done <- err
 	}()
 	held.Wait()

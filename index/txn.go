@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"slices"
+	"time"
 )
 
 // MaxSeq is the highest sequence number: Lua counts exactly only so far.
@@ -15,9 +16,24 @@ const MaxSeq = 1<<53 - 1
 type Txn struct {
 	// After, if positive, is the place (from 1) of an earlier transaction of the commit.
 	// This one is skipped unless that one was applied.
-	After  int
+	After int
+	// Made, if set, is a time in Unix milliseconds no later than the making of any segment that
+	// the transaction names. It is refused as TooOld if that is before the horizon.
+	Made   uint64
 	Guards []Guard
 	Ops    []Op
+}
+
+// HorizonKey holds a time in Unix milliseconds, as 8 bytes big-endian. Segments from before it
+// may have been swept, so nothing may come to name them.
+const HorizonKey = "h"
+
+// DecodeHorizon reads what HorizonKey holds, which may be nothing.
+func DecodeHorizon(stored []byte) time.Time {
+	if len(stored) != 8 {
+		return time.UnixMilli(0)
+	}
+	return time.UnixMilli(int64(binary.BigEndian.Uint64(stored)))
 }
 
 // The codes are commit.lua's instructions.
@@ -118,6 +134,14 @@ func wokenLogs(txns []Txn) []uint64 {
 	return slices.Compact(logs)
 }
 
+// Size is about how many bytes the transaction adds to the change log.
+func (t Txn) Size() (size int) {
+	for _, op := range t.Ops {
+		size += 2*len(op.key) + len(op.value) + logSize
+	}
+	return size
+}
+
 // Status is what became of a transaction.
 type Status byte
 
@@ -126,6 +150,7 @@ const (
 	Applied  Status = 'A'
 	Conflict Status = 'C' // a guard did not hold
 	Skipped  Status = 'S' // the transaction named by After was not applied
+	TooOld   Status = 'O' // Made is before the horizon
 )
 
 // Outcome is the result of one transaction.

@@ -12,6 +12,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/journal"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -23,11 +24,12 @@ type serveCommand struct {
 	Anonymous      bool      `help:"Let requests without credentials use streams."`
 	TrustedProxies []network `placeholder:"CIDR" help:"Proxies whose X-Forwarded-For is believed: addresses or ranges, separated by commas."`
 
-	DataDir    string `default:"./millrace-data" group:"Storage" help:"Where the embedded server keeps everything."`
-	RedisURL   string `name:"redis-url" placeholder:"URL" group:"Storage" help:"Redis for the index: redis://[user:password@]host:port[/db]."`
-	S3Bucket   string `name:"s3-bucket" env:"MILLRACE_S3_BUCKET" placeholder:"NAME" group:"Storage" help:"Bucket for segments. Credentials and region come from the standard AWS chain."`
-	S3Endpoint string `name:"s3-endpoint" env:"MILLRACE_S3_ENDPOINT" placeholder:"URL" group:"Storage" help:"An S3-compatible store to use instead of AWS."`
-	S3Prefix   string `name:"s3-prefix" env:"MILLRACE_S3_PREFIX" placeholder:"PREFIX" group:"Storage" help:"Keep all objects under this prefix."`
+	DataDir    string      `default:"./millrace-data" group:"Storage" help:"Where the embedded server keeps everything."`
+	RedisURL   string      `name:"redis-url" placeholder:"URL" group:"Storage" help:"Redis for the index: redis://[user:password@]host:port[/db]."`
+	S3Bucket   string      `name:"s3-bucket" env:"MILLRACE_S3_BUCKET" placeholder:"NAME" group:"Storage" help:"Bucket for segments. Credentials and region come from the standard AWS chain."`
+	S3Endpoint string      `name:"s3-endpoint" env:"MILLRACE_S3_ENDPOINT" placeholder:"URL" group:"Storage" help:"An S3-compatible store to use instead of AWS."`
+	S3Prefix   string      `name:"s3-prefix" env:"MILLRACE_S3_PREFIX" placeholder:"PREFIX" group:"Storage" help:"Keep all objects under this prefix."`
+	Ack        journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is index only if Redis syncs every write and has no replicas."`
 
 	FlushInterval  time.Duration `default:"0s" group:"Tuning" help:"Least time between a namespace's uploads. Raise it where PUTs cost money."`
 	UploadSlots    int           `default:"4" group:"Tuning" help:"Uploads of one namespace that may overlap."`

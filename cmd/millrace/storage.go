@@ -14,6 +14,7 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/journal"
 	"github.com/millrace-streams/millrace/ratelimit"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -54,7 +55,13 @@ func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (st
 	if err != nil {
 		return storage{}, err
 	}
-	return storage{ix, store, ratelimit.NewRedisCounters(ix.Client(), s.RateLimitWindow, logger)}, nil
+	journalCtx, cancel := context.WithTimeout(ctx, s.BackendTimeout)
+	defer cancel()
+	j, err := journal.Open(journalCtx, ix, store, journal.Options{Ack: s.Ack, Timeout: s.BackendTimeout, Logger: logger})
+	if err != nil {
+		return storage{}, errors.Join(err, ix.Close())
+	}
+	return storage{j, store, ratelimit.NewRedisCounters(ix.Client(), s.RateLimitWindow, logger)}, nil
 }
 
 func openDataDir(dir string) (storage, error) {

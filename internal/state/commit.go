@@ -133,6 +133,9 @@ func (r *round) settle(a *attempt, o index.Outcome) bool {
 			a.request.fail(&TailMismatch{Next: o.Found[len(found)].Log.Next})
 			return true
 		}
+	case index.TooOld:
+		a.request.fail(ErrSwept)
+		return true
 	case index.Skipped:
 	}
 	return false

@@ -36,6 +36,12 @@ func RegisterKey(namespace string) string { return RegisterPrefix + namespace }
 // NamespaceKey holds the phase and settings of the namespace that it is in.
 const NamespaceKey = "b"
 
+// LostPrefix starts every LostKey.
+const LostPrefix = "L"
+
+// LostKey marks a recovery after which uploaded records may be without a place. Upkeep salvages them.
+func LostKey(history uint64) string { return numbered(LostPrefix, history) }
+
 // StreamPrefix starts every StreamKey.
 const StreamPrefix = "S"
 

@@ -73,6 +73,7 @@ func (s *Store) read(namespace string, batch []*read) []*read {
 			r.err = unavailable(err)
 		} else {
 			r.snapshot = index.Snapshot{
+				History: all.History,
 				Commit:  all.Commit,
 				Values:  take(&all.Values, len(r.query.Keys)),
 				Logs:    take(&all.Logs, len(r.query.Logs)),

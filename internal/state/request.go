@@ -12,6 +12,9 @@ import (
 // ErrChainBroken refuses a request because one before it in its chain failed. Nothing was written.
 var ErrChainBroken = errors.New("an earlier request of the same session failed")
 
+// ErrSwept refuses a transaction whose segments must be uploaded again. Nothing was written.
+var ErrSwept = errors.New("the segment is older than the grace period")
+
 // Chain links requests of one namespace: they take effect in the order of their submission,
 // and after one fails none behind it does.
 type Chain struct {

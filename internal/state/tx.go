@@ -21,6 +21,7 @@ type Tx struct {
 	tail   *index.Guard
 	ops    []index.Op
 	probe  uint64
+	made   uint64
 }
 
 type keyed struct {
@@ -71,6 +72,10 @@ func (tx *Tx) RequireTail(log, next uint64) {
 	tx.tail = &guard
 }
 
+// Names says that the transaction names segments made at or after a time in Unix milliseconds.
+// It is refused with ErrSwept if they are so old that they may have been swept.
+func (tx *Tx) Names(made uint64) { tx.made = made }
+
 // Probe makes the result carry a log's position, even if the rule refuses.
 // It is for rules that do not append.
 func (tx *Tx) Probe(log uint64) { tx.probe = log }
@@ -87,10 +92,10 @@ func Put(tx *Tx, key string, value any) error {
 	return err
 }
 
-func (tx *Tx) refuse() { tx.writes, tx.ops, tx.tail = nil, nil, nil }
+func (tx *Tx) refuse() { tx.writes, tx.ops, tx.tail, tx.made = nil, nil, nil, 0 }
 
 func (tx *Tx) build(after int) index.Txn {
-	txn := index.Txn{After: after, Guards: make([]index.Guard, len(tx.reads)), Ops: tx.ops}
+	txn := index.Txn{After: after, Made: tx.made, Guards: make([]index.Guard, len(tx.reads)), Ops: tx.ops}
 	for i, r := range tx.reads {
 		txn.Guards[i] = index.Equal(r.key, r.value.Bytes())
 	}

@@ -19,6 +19,8 @@ var (
 	errKeepsChanging = fault.New(fault.Unavailable, "the stream keeps being replaced or reconfigured; nothing was written")
 )
 
+func startsOver(err error) bool { return errors.Is(err, errChanged) || errors.Is(err, state.ErrSwept) }
+
 // Append is one atomic write to a stream.
 type Append struct {
 	// ContentType, if set, must be the stream's.
@@ -66,7 +68,7 @@ func (l *Log) Append(ctx context.Context, ref Ref, a Append) (Ack, error) {
 			return Ack{}, err
 		}
 		ack, err := p.result(l.submit(ref.Namespace, &p.write, nil, p.decide))
-		if !errors.Is(err, errChanged) {
+		if !startsOver(err) {
 			return ack, err
 		}
 	}

@@ -32,6 +32,13 @@ type write struct {
 	request *state.Request
 }
 
+// appendTo gives the records their place in a log. They were stamped before their segment was made.
+func (w *write) appendTo(tx *state.Tx, log uint64) {
+	if tx.Do(index.Append(log, w.run)); w.run.Count > 0 {
+		tx.Names(w.run.Arrived)
+	}
+}
+
 // submit runs a rule once the write's records, if it has any, are durable.
 func (l *Log) submit(namespace string, w *write, chain *state.Chain, rule state.Rule) *state.Request {
 	w.request = l.state.NewRequest(rule, chain)

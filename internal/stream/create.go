@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/state"
@@ -45,7 +44,7 @@ func (l *Log) Create(ctx context.Context, ref Ref, c Creation) (Created, error) 
 	}
 	for range maxPreparations {
 		created, err := l.tryCreate(ctx, ref, c)
-		if !errors.Is(err, errChanged) {
+		if !startsOver(err) {
 			return created, err
 		}
 	}
@@ -144,7 +143,7 @@ func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
 	}
 	tx.Put(state.NameKey(s.Number), []byte(d.ref.Name))
 	relist(tx, d.ref.Name, s.Number, false, s.Queryable)
-	tx.Do(index.Append(s.Number, d.write.run))
+	d.write.appendTo(tx, s.Number)
 	return Created{Stream: s, New: true}, putStream(tx, d.ref.Name, s)
 }
 

@@ -89,8 +89,9 @@ func (v *View) refreshTail(previous tailState) (tailState, time.Duration) {
 		return tailState{err: err}, 0
 	}
 	// Extents that were merged meanwhile would overlap, and a scan takes only those that fit.
-	kept := before.extents[max(0, len(before.extents)-keptExtents):]
-	now.extents = slices.Concat(kept, now.extents)
+	if now.history == before.history {
+		now.extents = slices.Concat(before.extents[max(0, len(before.extents)-keptExtents):], now.extents)
+	}
 	at := nowMillis()
 	return tailState{view: now}, now.touched(at).recheckIn(at)
 }
@@ -108,8 +109,8 @@ type Frame struct {
 func (f Frame) Footprint() int { return cap(f.Bytes) }
 
 type frameKey struct {
-	namespace, format string
-	stream, from, to  uint64
+	namespace, format         string
+	history, stream, from, to uint64
 }
 
 // Recent reports whether the records from seq on are few and new, as they are for a follower who keeps up.
@@ -127,6 +128,6 @@ func (v *View) Recent(seq uint64) bool {
 
 // SharedFrame encodes the Recent records from seq on once, for all followers that ask in the same format.
 func (v *View) SharedFrame(ctx context.Context, seq uint64, format string, encode func(context.Context) (Frame, error)) (Frame, error) {
-	key := frameKey{v.Namespace, format, v.Number, seq, v.Next}
+	key := frameKey{v.Namespace, format, v.history, v.Number, seq, v.Next}
 	return v.log.frames.Load(ctx, key, func() (Frame, error) { return encode(context.WithoutCancel(ctx)) })
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 )
@@ -44,7 +43,7 @@ func (p *prepared) decide(tx *state.Tx) error {
 		tx.Probe(s.Number)
 		return err
 	}
-	tx.Do(index.Append(s.Number, p.write.run))
+	p.write.appendTo(tx, s.Number)
 	if p.Idempotency != nil {
 		tx.Do(p.Idempotency.receipt(s.Number, p.write.run))
 	}

@@ -2,7 +2,6 @@ package stream
 
 import (
 	"context"
-	"errors"
 	"sync"
 
 	"github.com/millrace-streams/millrace/internal/state"
@@ -65,7 +64,7 @@ func (s *Session) Receive(ctx context.Context) (Ack, error) {
 	defer s.mu.Unlock()
 	oldest := s.inFlight[0]
 	ack, err := s.wait(oldest)
-	for attempt := 1; s.failed == nil && errors.Is(err, errChanged); attempt++ {
+	for attempt := 1; s.failed == nil && startsOver(err); attempt++ {
 		if attempt == maxPreparations {
 			err = errKeepsChanging
 			break

@@ -27,7 +27,7 @@ type View struct {
 	Ref
 	*Stream
 	index.Log
-	commit uint64
+	history, commit uint64
 	// extents are consecutive ones of the stream's own log, fetched in the same round trip.
 	extents []index.Extent
 	log     *Log
@@ -80,7 +80,7 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64, extents int) (*Vie
 		}
 		if guess != nil && guess.Number == s.Number {
 			ref.Only = s.Number
-			v := &View{Ref: ref, Stream: s, Log: snapshot.Logs[0], commit: snapshot.Commit, log: l}
+			v := &View{Ref: ref, Stream: s, Log: snapshot.Logs[0], history: snapshot.History, commit: snapshot.Commit, log: l}
 			if len(snapshot.Extents) > 0 {
 				v.extents = snapshot.Extents[0]
 			}

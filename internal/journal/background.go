@@ -1,0 +1,117 @@
+package journal
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/millrace-streams/millrace/index"
+)
+
+const (
+	tick = 100 * time.Millisecond
+	// shipAfter leaves the rest of a second for the PUT.
+	shipAfter = 400 * time.Millisecond
+	// standInAfter is when a frontend ships the commits of another, which has probably died.
+	standInAfter = 700 * time.Millisecond
+	// recheckAfter bounds how long a frontend goes on reading from a primary that has been replaced.
+	recheckAfter = 2 * time.Second
+	// ackInterval is how often AckAuto looks at Redis's settings and replicas.
+	ackInterval = time.Second
+)
+
+func (j *Journal) run() {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	if j.Ack == AckAuto {
+		j.work.Go(j.watchAck)
+	}
+	for {
+		select {
+		case notice := <-j.redis.Notices():
+			j.pass(notice)
+		case now := <-ticker.C:
+			for _, n := range j.all() {
+				if n.due(now) && n.tending.CompareAndSwap(false, true) {
+					j.work.Go(n.tend)
+				}
+			}
+		case <-j.running.Done():
+			return
+		}
+	}
+}
+
+func (j *Journal) pass(notice index.Notice) {
+	select {
+	case j.notices <- notice:
+	default: // the receiver sees the gap in commit numbers
+	}
+	if notice.Namespace != "" && j.early.Load() {
+		j.namespace(notice.Namespace).hint(notice.Commit)
+	}
+}
+
+func (n *namespace) due(now time.Time) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	behind := now.Sub(n.behindFrom)
+	return n.unshipped > 0 && behind >= shipAfter ||
+		max(n.known.Seen, n.hinted) > n.durable && behind >= standInAfter ||
+		n.trusted && n.used.After(n.checked) && now.Sub(n.checked) >= recheckAfter
+}
+
+// tend ships what is due, and shows that the history still goes on.
+func (n *namespace) tend() {
+	defer n.tending.Store(false)
+	n.mu.Lock()
+	hinted := n.hinted
+	n.mu.Unlock()
+	if _, err := n.flush(n.running, n.name); err != nil && !errors.Is(err, errAbsent) {
+		if n.running.Err() == nil {
+			n.Logger.Warn("cannot bring the journal up to date", "namespace", n.name, "error", err)
+		}
+		_ = pause(n.running, shipAfter)
+		return
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.hinted == hinted {
+		n.hinted = 0 // it may have been of a history that is lost
+	}
+}
+
+func (j *Journal) watchAck() {
+	for pause(j.running, ackInterval) == nil {
+		ctx, cancel := context.WithTimeout(j.running, j.Timeout)
+		_ = j.chooseAck(ctx) // while Redis is away the last choice stands, and a recovery chooses anew
+		cancel()
+	}
+}
+
+func (j *Journal) chooseAck(ctx context.Context) (err error) {
+	early := j.Ack == AckIndex
+	if j.Ack == AckAuto {
+		if early, err = j.redis.SyncsEveryWrite(ctx); err != nil {
+			return err
+		}
+	}
+	switch was := j.early.Swap(early); {
+	case early && !was:
+		j.Logger.Info("answering once Redis has committed: if Redis loses data, the last second's commits are lost", "ack", AckIndex)
+	case !early && (was || j.running == nil):
+		j.Logger.Info("answering once commits are in the bucket", "ack", AckJournal)
+	}
+	return nil
+}
+
+func pause(ctx context.Context, d time.Duration) error {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

@@ -1,0 +1,205 @@
+// Package journal makes the bucket enough to rebuild Redis. It wraps the Redis index: it ships each
+// namespace's commits to the bucket, holds answers back until that is done if it is asked to, and
+// recovers a namespace whose Redis may have gone back.
+//
+// A namespace lives through numbered histories. Each restart, failover or wipe of Redis ends one, so
+// within a history a commit number means one thing only, whoever ships it and however late.
+package journal
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/segment"
+)
+
+// Ack says when a commit counts as done.
+type Ack string
+
+// These are the values of --ack.
+const (
+	AckJournal Ack = "journal" // once it and all before it are in the bucket
+	AckIndex   Ack = "index"   // once Redis has it
+	AckAuto    Ack = "auto"    // AckIndex while Redis syncs every write and has no replica
+)
+
+// Options tune a Journal.
+type Options struct {
+	Ack Ack
+	// Timeout bounds one step against Redis or the bucket.
+	Timeout time.Duration
+	Logger  *slog.Logger
+}
+
+// Journal is an index.Index.
+type Journal struct {
+	Options
+	redis      *index.Redis
+	store      segment.Store
+	deployment string
+	early      atomic.Bool
+	notices    chan index.Notice
+
+	running context.Context
+	stop    context.CancelFunc
+	work    sync.WaitGroup
+
+	mu         sync.Mutex
+	namespaces map[string]*namespace
+}
+
+var errAbsent = errors.New("the namespace has never been written to")
+
+// Open checks that Redis and the bucket belong together. Closing the Journal closes redis.
+func Open(ctx context.Context, redis *index.Redis, store segment.Store, o Options) (*Journal, error) {
+	j := &Journal{
+		Options: o, redis: redis, store: store,
+		notices: make(chan index.Notice, cap(redis.Notices())), namespaces: map[string]*namespace{},
+	}
+	if err := j.bind(ctx); err != nil {
+		return nil, err
+	}
+	if err := j.chooseAck(ctx); err != nil {
+		return nil, err
+	}
+	j.running, j.stop = context.WithCancel(context.WithoutCancel(ctx))
+	j.work.Go(j.run)
+	j.work.Go(j.compareAtStart)
+	return j, nil
+}
+
+// compareAtStart recovers the keys without waiting for a request. Each other namespace is compared
+// at its first use, and upkeep soon uses them all.
+func (j *Journal) compareAtStart() {
+	if _, _, err := j.within(j.running, state.SystemNamespace, true, func(*namespace, index.Fence) error { return nil }); err != nil && j.running.Err() == nil {
+		j.Logger.Error("cannot serve keys", "error", err)
+	}
+}
+
+// AcksEarly reports whether answers are now given before their commits are in the bucket.
+func (j *Journal) AcksEarly() bool { return j.early.Load() }
+
+// Keys and the secret that seals them are rarely written, and frontends keep them for long.
+func (j *Journal) waitsFor(namespace string) bool {
+	return !j.early.Load() || namespace == state.SystemNamespace
+}
+
+// Commit implements index.Index.
+func (j *Journal) Commit(ctx context.Context, name string, txns []index.Txn) (result index.Result, err error) {
+	n, f, err := j.within(ctx, name, true, func(n *namespace, f index.Fence) (err error) {
+		if n.backlog() > maxBacklog {
+			if err := n.ship(ctx, f); err != nil {
+				return err
+			}
+		}
+		result, err = j.redis.CommitIn(ctx, name, f, txns)
+		return err
+	})
+	if err != nil {
+		return index.Result{}, err
+	}
+	size := 0
+	for _, txn := range txns {
+		size += txn.Size()
+	}
+	if f.Seen = result.Commit; n.saw(f, size) && !j.waitsFor(name) {
+		return result, nil
+	}
+	if err := n.ship(ctx, f); err != nil {
+		return index.Result{}, err
+	}
+	return result, nil
+}
+
+// Read implements index.Index.
+func (j *Journal) Read(ctx context.Context, name string, q index.Query) (s index.Snapshot, err error) {
+	_, _, err = j.within(ctx, name, false, func(n *namespace, f index.Fence) (err error) {
+		if s, err = j.redis.ReadIn(ctx, name, f, q); err != nil {
+			return err
+		}
+		if f.Seen = s.Commit; n.saw(f, 0) && !j.waitsFor(name) {
+			return nil
+		}
+		return n.ship(ctx, f)
+	})
+	if errors.Is(err, errAbsent) {
+		return q.Nothing(), nil
+	}
+	return s, err
+}
+
+// Flush returns once all that was committed before the call is in the bucket. The history that it
+// returns is the same for two calls only if nothing that the index showed between them was lost.
+func (j *Journal) Flush(ctx context.Context, name string) (history uint64, err error) {
+	f, err := j.flush(ctx, name)
+	if errors.Is(err, errAbsent) {
+		return 0, nil
+	}
+	return f.History, err
+}
+
+func (j *Journal) flush(ctx context.Context, name string) (flushed index.Fence, err error) {
+	ctx, cancel := context.WithTimeout(ctx, j.Timeout)
+	defer cancel()
+	_, _, err = j.within(ctx, name, false, func(n *namespace, f index.Fence) error {
+		s, err := j.redis.ReadIn(ctx, name, f, index.Query{})
+		if err != nil {
+			return err
+		}
+		flushed = index.Fence{History: f.History, Seen: s.Commit}
+		if err := n.ship(ctx, flushed); err != nil {
+			return err
+		}
+		// With nothing to ship, only this shows that Redis is not a primary that has been replaced.
+		return n.checkFence(ctx, f.History)
+	})
+	return flushed, err
+}
+
+// within calls do under the namespace's fence, and again after a recovery if that was stale.
+func (j *Journal) within(ctx context.Context, name string, create bool, do func(*namespace, index.Fence) error) (*namespace, index.Fence, error) {
+	for {
+		n := j.namespace(name)
+		f, err := n.fence(ctx, create)
+		if err == nil {
+			err = do(n, f)
+		}
+		if !errors.Is(err, index.ErrStale) || ctx.Err() != nil {
+			return n, f, err
+		}
+		n.doubt(f.History)
+	}
+}
+
+// Changes implements index.Index. Only those that are not yet in the bucket remain.
+func (j *Journal) Changes(ctx context.Context, name string, after uint64, limit int) ([]index.Change, error) {
+	return j.redis.Changes(ctx, name, after, limit)
+}
+
+// Notices implements index.Index.
+func (j *Journal) Notices() <-chan index.Notice { return j.notices }
+
+// Ping implements index.Index.
+func (j *Journal) Ping(ctx context.Context) error { return j.redis.Ping(ctx) }
+
+// Close ships what is left, as far as it can.
+func (j *Journal) Close() error {
+	j.stop()
+	j.work.Wait()
+	ctx, cancel := context.WithTimeout(context.Background(), j.Timeout)
+	defer cancel()
+	for _, n := range j.all() {
+		if f, _, behind := n.lag(); behind {
+			if err := n.ship(ctx, f); err != nil {
+				j.Logger.Warn("the journal is behind; the next frontend will ship the rest", "namespace", n.name, "error", err)
+			}
+		}
+	}
+	return j.redis.Close()
+}

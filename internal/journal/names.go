@@ -1,0 +1,98 @@
+package journal
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/millrace-streams/millrace/segment"
+)
+
+// Every name of the journal's objects is built here; docs/formats.md lists them.
+
+const deploymentName = "deployment"
+
+func historyDir(namespace string) string    { return namespace + "/histories/" }
+func entryDir(namespace string) string      { return namespace + "/journal/" }
+func checkpointDir(namespace string) string { return namespace + "/checkpoints/" }
+
+// The kinds of object under historyDir, in the order that a recovery writes them.
+const (
+	kindFence = "fence" // ends all earlier histories
+	kindClaim = "claim" // followed by a random id; shows whether two recoveries chose one number
+	kindStart = "start" // holds a start
+)
+
+func historyName(namespace string, history uint64, kind string) string {
+	return fmt.Sprintf("%s%016x-%s", historyDir(namespace), history, kind)
+}
+
+func fenceName(namespace string, history uint64) string {
+	return historyName(namespace, history, kindFence)
+}
+
+// entryName stands for an object that holds the commits from First to Last.
+type entryName struct{ History, First, Last uint64 }
+
+func (e entryName) in(namespace string) string {
+	return fmt.Sprintf("%s%016x-%016x-%016x", entryDir(namespace), e.History, e.First, e.Last)
+}
+
+func parseEntryName(base string) (e entryName, ok bool) {
+	_, err := fmt.Sscanf(base, "%16x-%16x-%16x", &e.History, &e.First, &e.Last)
+	return e, err == nil && e.in("") == entryDir("")+base
+}
+
+// checkpointName stands for a dump that began after the commit From. Part 0 is its manifest.
+type checkpointName struct {
+	History, From, ID uint64
+	Part              int
+}
+
+func (c checkpointName) in(namespace string) string {
+	return fmt.Sprintf("%s%016x-%016x-%016x-%d", checkpointDir(namespace), c.History, c.From, c.ID, c.Part)
+}
+
+func parseCheckpointName(base string) (c checkpointName, ok bool) {
+	_, err := fmt.Sscanf(base, "%16x-%16x-%16x-%d", &c.History, &c.From, &c.ID, &c.Part)
+	return c, err == nil && c.in("") == checkpointDir("")+base
+}
+
+func (c checkpointName) before(other checkpointName) bool {
+	return c.History < other.History || c.History == other.History && c.From < other.From
+}
+
+type historyMark struct {
+	history uint64
+	kind    string
+}
+
+func parseHistoryName(base string) (m historyMark, ok bool) {
+	_, err := fmt.Sscanf(base, "%16x-%s", &m.history, &m.kind)
+	return m, err == nil
+}
+
+// listed is an object whose name was understood.
+type listed[T any] struct {
+	name T
+	segment.Object
+}
+
+// list passes over names that it does not know. Each page gets the timeout, so a long listing can finish.
+func list[T any](ctx context.Context, j *Journal, dir string, parse func(string) (T, bool)) (all []listed[T], err error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	stalled := time.AfterFunc(j.Timeout, func() { cancel(context.DeadlineExceeded) })
+	defer stalled.Stop()
+	for object, err := range j.store.List(ctx, dir) {
+		if err != nil {
+			return nil, fmt.Errorf("list %s: %w", dir, err)
+		}
+		if name, ok := parse(strings.TrimPrefix(object.Name, dir)); ok {
+			all = append(all, listed[T]{name, object})
+		}
+		stalled.Reset(j.Timeout)
+	}
+	return all, nil
+}
