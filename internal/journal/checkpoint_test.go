@@ -1,0 +1,105 @@
+package journal
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/millrace-streams/millrace/index"
+)
+
+func TestACheckpointReplacesTheJournal(t *testing.T) {
+	s := newSite(t)
+	f := s.open(AckJournal)
+	f.add(numbered(0, 3)...)
+	require.NoError(t, f.Fold(t.Context(), ns, false))
+	require.Empty(t, s.names(checkpointDir(ns)), "not due yet")
+	f.add(numbered(3, 40)...)
+	require.NoError(t, f.Fold(t.Context(), ns, false))
+	require.Empty(t, s.names(entryDir(ns)))
+
+	s.wipe()
+	f.add("40")
+	require.NoError(t, f.Fold(t.Context(), ns, true))
+	require.Len(t, s.names(checkpointDir(ns)), 2, "one manifest and its part")
+	s.wipe()
+	require.Equal(t, numbered(0, 41), f.labels())
+}
+
+// A dump takes many pages, between which keys and extents come, change and go.
+func TestACheckpointUnderWritesRecoversTheSameState(t *testing.T) {
+	s := newSite(t)
+	f, random := s.open(AckJournal), rand.New(rand.NewPCG(1, 2))
+	churn := func(ops int) error {
+		var txn index.Txn
+		for range ops {
+			key, seq := fmt.Sprint("K", random.IntN(4000)), random.Uint64N(4000)
+			switch random.IntN(8) {
+			case 0:
+				txn.Ops = append(txn.Ops, index.Delete(key))
+			case 1:
+				txn.Ops = append(txn.Ops, index.DropExtents(1, seq, seq+1))
+			default:
+				txn.Ops = append(txn.Ops, index.Put(key, bytes.Repeat([]byte{byte(seq)}, 1000)), index.Append(1, index.Run{Count: 1, Locator: []byte(key)}))
+			}
+		}
+		_, err := f.Commit(t.Context(), ns, []index.Txn{txn})
+		return err
+	}
+	require.NoError(t, churn(6000))
+	var folding errgroup.Group
+	folded := make(chan struct{})
+	folding.Go(func() error {
+		defer close(folded)
+		return f.Fold(t.Context(), ns, true)
+	})
+	for done := false; !done; {
+		require.NoError(t, churn(40))
+		select {
+		case <-folded:
+			done = true
+		default:
+		}
+	}
+	require.NoError(t, folding.Wait())
+	require.Greater(t, len(s.names(checkpointDir(ns))), 2, "several parts")
+
+	state := func() index.Snapshot {
+		listing, err := f.read()
+		require.NoError(t, err)
+		q := everything
+		q.Keys = listing.Scans[0]
+		snapshot, err := f.Read(t.Context(), ns, q)
+		require.NoError(t, err)
+		snapshot.History, snapshot.Commit = 0, 0
+		return snapshot
+	}
+	want := state()
+	s.wipe()
+	require.Equal(t, want, state())
+}
+
+func TestEntriesThatASalvageNeedsOutliveTheirCheckpoint(t *testing.T) {
+	s := newSite(t)
+	f := s.open(AckIndex)
+	f.add("1")
+	require.NoError(t, f.Fold(t.Context(), ns, true))
+	s.wipe()
+	require.Len(t, f.losses(), 1)
+	require.NoError(t, f.Fold(t.Context(), ns, true))
+	var locators []string
+	for change, err := range f.Journaled(t.Context(), ns, time.Time{}) {
+		require.NoError(t, err)
+		for _, w := range change.Writes {
+			if e, err := w.Extent(); w.Kind == index.WriteAddExtent && err == nil {
+				locators = append(locators, string(e.Locator))
+			}
+		}
+	}
+	require.Equal(t, []string{"1"}, locators)
+}
