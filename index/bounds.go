@@ -1,5 +1,7 @@
 package index
 
+import "math"
+
 // bounds are the first stored extent that the range may select, and the first that it may not.
 func (e ExtentRange) bounds() (from, to []byte) {
 	split := extentKey(e.Log, min(e.Seq, MaxSeq)+1)
@@ -8,6 +10,9 @@ func (e ExtentRange) bounds() (from, to []byte) {
 	}
 	if e.Reverse {
 		return extentKey(e.Log, 0), split
+	}
+	if e.Onward {
+		return split, extentKey(math.MaxUint64, MaxSeq+1)
 	}
 	return split, extentKey(e.Log, MaxSeq+1)
 }

@@ -83,7 +83,7 @@ func testAppends(s space) {
 	require.Equal(s, Position{First: 3, Lamport: 8, Floor: 8}, s.do(Append(1, Run{})))
 
 	require.Equal(s, Log{Next: 3, Bytes: 27, Time: 8, Arrived: 9}, s.log(1))
-	require.Equal(s, []Extent{{Run: records(2)}, {Position{First: 2, Lamport: 7}, run, 20}}, s.extents(ExtentRange{Log: 1, Limit: 9}))
+	require.Equal(s, []Extent{{Run: records(2)}, {Position: Position{First: 2, Lamport: 7}, Run: run, Before: 20}}, s.extents(ExtentRange{Log: 1, Limit: 9}))
 	require.Equal(s, []uint64{5}, s.ends(ExtentRange{Log: math.MaxUint64, Limit: 9}))
 }
 
@@ -134,10 +134,11 @@ func testExtents(s space) {
 		s.do(Append(1, records(1)), Append(2, records(2)), Append(3, records(3)))
 	}
 	for r, want := range map[ExtentRange][]uint64{
-		{2, 0, 9, false}: {2, 4, 6}, {2, 1, 2, false}: {2, 4}, {2, 2, 9, false}: {4, 6},
-		{2, 6, 9, false}: nil, {2, math.MaxUint64, 9, false}: nil, {2, 0, 0, false}: nil, {4, 0, 9, false}: nil,
-		{2, 6, 9, true}: {6, 4, 2}, {2, 5, 1, true}: {4}, {2, 1, 9, true}: nil, {2, 6, 0, true}: nil,
-		{3, math.MaxUint64, 2, true}: {9, 6}, {1, 0, 9, true}: nil, {4, 9, 9, true}: nil,
+		{2, 0, 9, false, false}: {2, 4, 6}, {2, 1, 2, false, false}: {2, 4}, {2, 2, 9, false, false}: {4, 6},
+		{2, 6, 9, false, false}: nil, {2, math.MaxUint64, 9, false, false}: nil, {2, 0, 0, false, false}: nil, {4, 0, 9, false, false}: nil,
+		{2, 6, 9, true, false}: {6, 4, 2}, {2, 5, 1, true, false}: {4}, {2, 1, 9, true, false}: nil, {2, 6, 0, true, false}: nil,
+		{3, math.MaxUint64, 2, true, false}: {9, 6}, {1, 0, 9, true, false}: nil, {4, 9, 9, true, false}: nil,
+		{2, 4, 3, false, true}: {6, 3, 6}, {0, 0, 2, false, true}: {1, 2}, {3, 9, 9, false, true}: nil,
 	} {
 		require.Equal(s, want, s.ends(r), "%+v", r)
 	}

@@ -125,7 +125,7 @@ func readExtents(c *bolt.Cursor, r ExtentRange) ([]Extent, error) {
 	}
 	var extents []Extent
 	for ; key != nil && len(extents) < r.Limit && bytes.Compare(key, from) >= 0 && bytes.Compare(key, to) < 0; key, value = step() {
-		extent, err := decodeExtent(append(bytes.Clone(key), value...))
+		extent, err := r.decode(append(bytes.Clone(key), value...))
 		if err != nil {
 			return nil, err
 		}

@@ -33,7 +33,7 @@ func requireSample(s space) {
 	want.commit = 3
 	want.values = map[string][]byte{"Ab": []byte("listed"), "plain": append(appendUints(nil, 2, 2, 0), "note"...)}
 	want.logs[1] = Log{Next: 5, Start: 2, Bytes: 25, Time: math.MaxUint64, Arrived: 9}
-	want.extents[1] = []Extent{{Position{First: 2, Lamport: 2}, Run{3, 5, math.MaxUint64, 9, []byte{0xff}}, 20}}
+	want.extents[1] = []Extent{{Position: Position{First: 2, Lamport: 2}, Run: Run{3, 5, math.MaxUint64, 9, []byte{0xff}}, Before: 20}}
 	require.Equal(s, want.answer(everything()), normalised(s.read(everything())))
 
 	changes, err := s.index.Changes(s.Context(), s.name, 0, 9)

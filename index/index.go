@@ -54,6 +54,8 @@ type ExtentRange struct {
 	Log, Seq uint64
 	Limit    int
 	Reverse  bool
+	// Onward goes on into all later logs, and sets each extent's Log.
+	Onward bool
 }
 
 // Scan lists keys with a prefix that sort after After, in byte order. Limit must be positive.

@@ -74,6 +74,7 @@ type Extent struct {
 	Position
 	Run
 	Before uint64 // the log's Bytes before the run
+	Log    uint64 // only set by an Onward range
 }
 
 const (
@@ -103,6 +104,15 @@ func decodeExtent(b []byte) (e Extent, err error) {
 	e.Locator = readUints(b, &log, &end, &e.Lamport, &e.Floor, &e.Before, &e.Count, &e.Bytes, &e.MaxTime, &e.Arrived)
 	e.First = end - e.Count
 	return e, nil
+}
+
+// decode reads an extent that the range selected.
+func (r ExtentRange) decode(b []byte) (Extent, error) {
+	e, err := decodeExtent(b)
+	if r.Onward && err == nil {
+		e.Log = binary.BigEndian.Uint64(b)
+	}
+	return e, err
 }
 
 func appendUints(dst []byte, values ...uint64) []byte {

@@ -94,7 +94,7 @@ func (m *model) append(log uint64, r Run) {
 	if m.position = (Position{First: l.Next, Lamport: m.lamport, Floor: l.Time}); r.Count == 0 {
 		return
 	}
-	m.extents[log] = append(m.extents[log], Extent{m.position, r, l.Bytes})
+	m.extents[log] = append(m.extents[log], Extent{Position: m.position, Run: r, Before: l.Bytes})
 	m.logs[log] = Log{l.Next + r.Count, l.Start, l.Bytes + r.Bytes, max(l.Time, r.MaxTime), r.Arrived}
 	m.lamport, m.changed = m.lamport+r.Count, true
 }
@@ -188,7 +188,7 @@ func everything() Query {
 
 func drawQuery(t *rapid.T) Query {
 	q, limit := everything(), rapid.IntRange(1, 3).Draw(t, "limit")
-	q.Extents = append(q.Extents, ExtentRange{genLog.Draw(t, "log"), genSeq.Draw(t, "seq"), limit, rapid.Bool().Draw(t, "reverse")})
+	q.Extents = append(q.Extents, ExtentRange{Log: genLog.Draw(t, "log"), Seq: genSeq.Draw(t, "seq"), Limit: limit, Reverse: rapid.Bool().Draw(t, "reverse")})
 	q.Scans = append(q.Scans, Scan{rapid.SampledFrom(modelKeys[:4]).Draw(t, "prefix"), genKey.Draw(t, "after"), limit})
 	return q
 }

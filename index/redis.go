@@ -30,11 +30,11 @@ type Redis struct {
 }
 
 // redisKeys are all the keys of a namespace. Their hash tag keeps them on one shard.
-type redisKeys struct{ meta, values, listed, extents, changes, writer string }
+type redisKeys struct{ meta, values, listed, extents, changes, upkeep, writer string }
 
 func (r *Redis) keys(namespace string) redisKeys {
 	p := "millrace:{" + namespace + "}:"
-	return redisKeys{p + "meta", p + "values", p + "listed", p + "extents", p + "changes", p + "writer:" + r.writer}
+	return redisKeys{p + "meta", p + "values", p + "listed", p + "extents", p + "changes", p + "upkeep", p + "writer:" + r.writer}
 }
 
 // shared leaves out the writer's key, which only a commit uses.

@@ -108,10 +108,10 @@ func (read redisRead) snapshot(q Query) (s Snapshot, err error) {
 		}
 		s.Logs = append(s.Logs, log)
 	}
-	for _, cmd := range read.extents {
+	for r, cmd := range read.extents {
 		extents := make([]Extent, len(cmd.Val()))
 		for i, member := range cmd.Val() {
-			if extents[i], err = decodeExtent([]byte(member)); err != nil {
+			if extents[i], err = q.Extents[r].decode([]byte(member)); err != nil {
 				return s, err
 			}
 		}

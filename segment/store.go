@@ -44,3 +44,22 @@ type Object struct {
 	Size     int64
 	Modified time.Time
 }
+
+// ListWithin is List that fails if the store stalls for timeout, however long the whole listing takes.
+func ListWithin(ctx context.Context, s Store, prefix string, timeout time.Duration) iter.Seq2[Object, error] {
+	return func(yield func(Object, error) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		stalled := time.AfterFunc(timeout, cancel)
+		defer stalled.Stop()
+		for object, err := range s.List(ctx, prefix) {
+			if err != nil {
+				err = fmt.Errorf("list %s: %w", prefix, err)
+			}
+			if !yield(object, err) {
+				return
+			}
+			stalled.Reset(timeout)
+		}
+	}
+}

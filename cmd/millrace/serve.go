@@ -22,6 +22,7 @@ import (
 	"github.com/millrace-streams/millrace/internal/seal"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
+	"github.com/millrace-streams/millrace/internal/upkeep"
 	"github.com/millrace-streams/millrace/ratelimit"
 )
 
@@ -73,7 +74,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 	schemas := schema.NewChecker(states, share)
 	log := stream.NewLog(states, st.store, stream.Options{
 		BlockCacheSize: 11 * share, FrameCacheSize: share, UploadSlots: s.UploadSlots, FlushInterval: s.FlushInterval,
-		Enforce: schemas.Enforce,
+		Enforce: schemas.Enforce, MayLoseCommits: func() bool { return st.journal != nil && st.journal.AcksEarly() },
 	})
 	context.AfterFunc(background, log.Close)
 	frontend := &handlers.Frontend{
@@ -89,6 +90,13 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 	}
 	go frontend.Budget.Run(background)
 	go frontend.Gate.Run(background)
+	if s.UpkeepInterval > 0 {
+		keeper := &upkeep.Keeper{
+			Log: log, State: states, Store: st.store, Journal: st.journal, Leases: st.leases,
+			Interval: s.UpkeepInterval, Grace: s.SweepGrace, Logger: logger,
+		}
+		go keeper.Run(running)
+	}
 	return handlers.NewRouter(frontend,
 		durable.API(log),
 		events.API(events.Services{Log: log, Groups: group.New(states, log, s.GroupLease), Sealer: seal.New(states), Schemas: schema.NewRegistry(log, schemas)}),

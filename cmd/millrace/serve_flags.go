@@ -31,6 +31,9 @@ type serveCommand struct {
 	S3Prefix   string      `name:"s3-prefix" env:"MILLRACE_S3_PREFIX" placeholder:"PREFIX" group:"Storage" help:"Keep all objects under this prefix."`
 	Ack        journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is index only if Redis syncs every write and has no replicas."`
 
+	UpkeepInterval time.Duration `default:"10s" group:"Upkeep" help:"Pause between passes of compaction and retention. With 0 this frontend leaves upkeep to the others."`
+	SweepGrace     time.Duration `default:"10m" group:"Upkeep" help:"How old a segment must be before it is deleted for having no use."`
+
 	FlushInterval  time.Duration `default:"0s" group:"Tuning" help:"Least time between a namespace's uploads. Raise it where PUTs cost money."`
 	UploadSlots    int           `default:"4" group:"Tuning" help:"Uploads of one namespace that may overlap."`
 	CacheSize      byteSize      `default:"256MiB" group:"Tuning" help:"Memory for cached blocks, frames and index values."`
@@ -81,6 +84,8 @@ func (s *serveCommand) check() error {
 		return errors.New("--app-token-lifetime must be at least 1s")
 	case s.GroupLease < 100*time.Millisecond:
 		return errors.New("--group-lease must be at least 100ms")
+	case s.UpkeepInterval < 0 || s.SweepGrace <= 0:
+		return errors.New("--upkeep-interval must not be negative, and --sweep-grace must be above zero")
 	case s.FlushInterval < 0 || s.FlushInterval > s.BackendTimeout/2:
 		return errors.New("--flush-interval must be from zero to half of --backend-timeout")
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/journal"
+	"github.com/millrace-streams/millrace/internal/upkeep"
 	"github.com/millrace-streams/millrace/ratelimit"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -31,6 +32,9 @@ type storage struct {
 	index    index.Index
 	store    segment.Store
 	counters ratelimit.Counters
+	// These are nil for the embedded server.
+	journal *journal.Journal
+	leases  upkeep.Leases
 }
 
 func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (storage, error) {
@@ -61,7 +65,7 @@ func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (st
 	if err != nil {
 		return storage{}, errors.Join(err, ix.Close())
 	}
-	return storage{j, store, ratelimit.NewRedisCounters(ix.Client(), s.RateLimitWindow, logger)}, nil
+	return storage{j, store, ratelimit.NewRedisCounters(ix.Client(), s.RateLimitWindow, logger), j, ix}, nil
 }
 
 func openDataDir(dir string) (storage, error) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -79,20 +78,15 @@ type listed[T any] struct {
 	segment.Object
 }
 
-// list passes over names that it does not know. Each page gets the timeout, so a long listing can finish.
+// list passes over names that it does not know.
 func list[T any](ctx context.Context, j *Journal, dir string, parse func(string) (T, bool)) (all []listed[T], err error) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	stalled := time.AfterFunc(j.Timeout, func() { cancel(context.DeadlineExceeded) })
-	defer stalled.Stop()
-	for object, err := range j.store.List(ctx, dir) {
+	for object, err := range segment.ListWithin(ctx, j.store, dir, j.Timeout) {
 		if err != nil {
-			return nil, fmt.Errorf("list %s: %w", dir, err)
+			return nil, err
 		}
 		if name, ok := parse(strings.TrimPrefix(object.Name, dir)); ok {
 			all = append(all, listed[T]{name, object})
 		}
-		stalled.Reset(j.Timeout)
 	}
 	return all, nil
 }

@@ -65,8 +65,14 @@ func SplitQueryableKey(key string) (stream uint64, name string) {
 // NameKey holds the name of the stream with that number.
 func NameKey(stream uint64) string { return numbered("n", stream) }
 
+// UpkeepKey changes whenever upkeep moves or drops extents, so that two frontends cannot both act on one survey.
+const UpkeepKey = "u"
+
+// RemovedPrefix starts every RemovedKey.
+const RemovedPrefix = "R"
+
 // RemovedKey marks a deleted stream whose extents and dependent keys are still to be freed.
-func RemovedKey(stream uint64) string { return numbered("R", stream) }
+func RemovedKey(stream uint64) string { return numbered(RemovedPrefix, stream) }
 
 // DependentPrefix starts every key that lives and dies with a stream.
 func DependentPrefix(stream uint64) string { return numbered("D", stream) }
@@ -83,8 +89,11 @@ func WriterSeqKey(stream uint64) string { return DependentPrefix(stream) + "w" }
 // ReceiptKey holds where an append with an idempotency key went. The day comes before the key's hash,
 // so that receipts which have run out lie together.
 func ReceiptKey(stream uint64, day int64, hash []byte) string {
-	return DependentPrefix(stream) + numbered("r", uint64(day)) + string(hash)
+	return numbered(ReceiptPrefix(stream), uint64(day)) + string(hash)
 }
+
+// ReceiptPrefix starts every ReceiptKey of a stream.
+func ReceiptPrefix(stream uint64) string { return DependentPrefix(stream) + "r" }
 
 // GrowthKey holds where a stream stood when it outgrew a number of partitions.
 func GrowthKey(stream uint64, from int) string {

@@ -112,7 +112,7 @@ func (l *Log) prepare(ctx context.Context, ref Ref, a *Append, fresh bool) (*pre
 
 func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p *prepared, err error) {
 	ref.Only = s.Number
-	p = &prepared{Append: a, ref: ref, basis: s}
+	p = &prepared{Append: a, ref: ref, basis: s, write: write{stream: ref.Name}}
 	// Closing is final, so the rule will write no records and there is no need to upload them.
 	if a.Prepare == nil || s.Closed {
 		return p, nil

@@ -26,6 +26,7 @@ const (
 
 // write is records that must be in a segment before their request is committed.
 type write struct {
+	stream  string
 	records []segment.Record
 	// run describes the records. It gets its locator from the upload.
 	run     index.Run
@@ -185,6 +186,9 @@ func (b *batcher) upload(namespace string, batch []*write) error {
 		for i := range w.records {
 			builder.Add(&w.records[i])
 		}
+	}
+	if b.options.MayLoseCommits != nil && b.options.MayLoseCommits() {
+		addManifest(builder, batch)
 	}
 	s := builder.Finish()
 	ctx, cancel := context.WithDeadline(context.Background(), deadline)

@@ -60,7 +60,7 @@ type draft struct {
 }
 
 func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Created, err error) {
-	d := &draft{Creation: c, ref: ref}
+	d := &draft{Creation: c, ref: ref, write: write{stream: ref.Name}}
 	if c.Fork != nil {
 		if d.source, err = l.openSource(ctx, ref.Namespace, c.Fork, &d.Config); err != nil {
 			return created, err

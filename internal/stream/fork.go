@@ -150,7 +150,7 @@ func (f *forkSource) attach(tx *state.Tx, s *Stream, now int64) error {
 	if err != nil {
 		return err
 	}
-	if source.usable(f.view.Ref, now) != nil || source.Revision != f.view.Revision {
+	if source.usable(f.view.Ref, now) != nil || source.Revision != f.view.Revision || source.Freed > f.log.Start {
 		return errChanged
 	}
 	if err := copySchemas(tx, source.Number, s.Number); err != nil {
@@ -158,7 +158,7 @@ func (f *forkSource) attach(tx *state.Tx, s *Stream, now int64) error {
 	}
 	held, origin := *source, f.origin
 	held.Forks++
-	s.Origin = &origin
+	s.Origin, s.Freed = &origin, f.log.Start
 	tx.Do(index.SetLog(s.Number, f.log))
 	return putStream(tx, f.origin.Source, &held)
 }

@@ -22,6 +22,9 @@ type Options struct {
 	UploadSlots int
 	// FlushInterval is the least time between the starts of two uploads of a namespace.
 	FlushInterval time.Duration
+	// MayLoseCommits reports whether an acknowledged commit can be lost just now. Segments then
+	// say whose records they hold, so that those can be salvaged. It may be nil.
+	MayLoseCommits func() bool
 	// Enforce checks records against the schemas of a stream that is SchemaEnforced.
 	Enforce func(ctx context.Context, ref Ref, s *Stream, records []segment.Record) error
 }

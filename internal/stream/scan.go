@@ -47,6 +47,8 @@ type Scanner struct {
 	frontier uint64
 	// suspect is the last failure that a second look at the index might have explained.
 	suspect string
+	// bare is set for the scan of one extent, with no stream to ask about. Its errors are not classed.
+	bare bool
 }
 
 // Scan starts a read of the part of r that lies before the view's tail.
@@ -176,6 +178,9 @@ func (e *objectError) Unwrap() error { return e.err }
 // explain classes a failure, or returns nil if the scan can go on. Records that are not where the
 // index said may have been moved, trimmed or deleted since, so it asks again before crying damage.
 func (s *Scanner) explain(ctx context.Context, err error) error {
+	if s.bare {
+		return err
+	}
 	view := s.plan.view
 	absent := errors.Is(err, segment.ErrMissing) || errors.Is(err, errNoExtent)
 	if failure := fmt.Sprint(s.left.From, s.left.To, err); absent && failure != s.suspect {

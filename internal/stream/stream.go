@@ -57,6 +57,8 @@ type Config struct {
 	Partitions int `json:"partitions,omitempty"`
 	// RetentionAge is how many seconds records are kept. Zero is for ever.
 	RetentionAge int64 `json:"keepAge,omitempty"`
+	// RetentionBytes is how much of the latest records is kept, before compression. Zero is all.
+	RetentionBytes int64 `json:"keepBytes,omitempty"`
 	// SchemaEnforced admits only records that match the schema of their type.
 	SchemaEnforced bool `json:"schemas,omitempty"`
 	// Queryable puts a JSON stream in its namespace's Catalog.
@@ -93,6 +95,10 @@ type Stream struct {
 
 	// Fence is the token of the last fence command.
 	Fence string `json:"fence,omitempty"`
+
+	// Freed follows the start of the log, a pass of upkeep behind. Records before it are freed unless
+	// a fork needs them, so no new fork may inherit them.
+	Freed uint64 `json:"freed,omitempty"`
 
 	Origin *Origin `json:"origin,omitempty"`
 	Forks  int     `json:"forks,omitempty"`

@@ -1,0 +1,148 @@
+package upkeep
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"time"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/namespace"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/segment"
+)
+
+// errOvertaken ends a pass whose survey can no longer be acted on.
+var errOvertaken = errors.New("another frontend's upkeep, or a recovery, came in between")
+
+// pass is one look at one namespace.
+type pass struct {
+	*Keeper
+	*notes
+	namespace namespace.Registered
+	name      string
+	began     time.Time
+	more      bool
+
+	history uint64
+	turn    []byte // what state.UpkeepKey held before the survey, or was last set to
+	logs    map[uint64]*logFacts
+	removed []uint64
+}
+
+func (p *pass) runIfNeeded(ctx context.Context) error {
+	commit, err := p.State.Latest(ctx, p.name)
+	if err != nil {
+		return err
+	}
+	if soon := p.swept.Add(p.Grace / sweepsPerGrace); commit != p.commit && soon.Before(p.sweepDue) {
+		p.sweepDue = soon
+	}
+	if p.began.Before(p.rested) || commit == p.commit && p.began.Before(p.due) && p.began.Before(p.sweepDue) {
+		return nil
+	}
+	p.commit, p.due = commit, p.began.Add(idleRecheck)
+	if p.name == state.SystemNamespace {
+		p.sweepDue, p.swept = p.due, p.began
+		return p.fold(ctx, false)
+	}
+	return p.run(ctx)
+}
+
+func (p *pass) run(ctx context.Context) (err error) {
+	drained, err := p.Log.Drain(ctx, p.namespace.Namespace)
+	if err != nil {
+		return err
+	}
+	if p.history, err = p.flush(ctx); err != nil {
+		return err
+	}
+	// Until a loss is salvaged, the segments that nothing names are the only copy.
+	salvageErr := p.salvage(ctx)
+	var listing *listing
+	if salvageErr == nil && !p.began.Before(p.sweepDue) {
+		if listing, err = p.beginSweep(ctx); err != nil {
+			return err
+		}
+	}
+	surveyBegan := time.Now()
+	plan, err := p.survey(ctx)
+	if err != nil {
+		return err
+	}
+	if p.more = !drained || plan.cut || p.more; !p.more {
+		p.rested = time.Now().Add(restFactor * time.Since(surveyBegan))
+	}
+	// What the survey saw must be beyond loss before anything is built on it or deleted for it.
+	if err := p.confirm(ctx); err != nil {
+		return err
+	}
+	if err := p.purge(ctx); err != nil {
+		return err
+	}
+	if listing != nil {
+		if err := p.finishSweep(ctx, listing); err != nil {
+			return err
+		}
+	}
+	if err := p.compact(ctx, plan); err != nil {
+		return err
+	}
+	gone := p.namespace.Phase == namespace.Absent && listing != nil && listing.left == 0 && len(p.removed) == 0
+	if err := p.fold(ctx, gone); err != nil || !gone {
+		return errors.Join(salvageErr, err)
+	}
+	if err := p.Log.Namespaces().Forget(p.namespace); !errors.Is(err, namespace.ErrMovedOn) {
+		return err
+	}
+	return nil
+}
+
+func (p *pass) flush(ctx context.Context) (history uint64, err error) {
+	if p.Journal == nil {
+		return 0, nil
+	}
+	return p.Journal.Flush(ctx, p.name)
+}
+
+// confirm returns once all that the pass has seen is journaled.
+func (p *pass) confirm(ctx context.Context) error {
+	history, err := p.flush(ctx)
+	if err == nil && history != p.history {
+		return errOvertaken
+	}
+	return err
+}
+
+func (p *pass) fold(ctx context.Context, force bool) error {
+	if p.Journal == nil {
+		return nil
+	}
+	return p.Journal.Fold(ctx, p.name, force)
+}
+
+// alter commits operations that rest on the survey, unless any other upkeep has altered extents since.
+// made is when the segments that they name were made, if they name any.
+func (p *pass) alter(made segment.ID, ops []index.Op) error {
+	next := []byte(rand.Text())
+	err := p.State.Update(p.name, func(tx *state.Tx) error {
+		if !bytes.Equal(tx.Get(state.UpkeepKey).Bytes(), p.turn) {
+			return errOvertaken
+		}
+		tx.Put(state.UpkeepKey, next)
+		tx.Names(uint64(made.Time().UnixMilli()))
+		tx.Do(ops...)
+		return nil
+	})
+	if err == nil {
+		p.turn = next
+	}
+	return err
+}
+
+func (p *pass) dueBy(at time.Time) {
+	if at.Before(p.due) {
+		p.due = at
+	}
+}

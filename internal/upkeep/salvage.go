@@ -1,0 +1,177 @@
+package upkeep
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+	"unicode/utf8"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/isotime"
+	"github.com/millrace-streams/millrace/internal/journal"
+	"github.com/millrace-streams/millrace/internal/jsonscan"
+	"github.com/millrace-streams/millrace/internal/namespace"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/internal/stream"
+	"github.com/millrace-streams/millrace/segment"
+)
+
+// LostAndFound is the stream that takes the records whose commits were lost with Redis.
+const LostAndFound = "lost+found"
+
+// place is where an append starts in a segment.
+type place struct {
+	segment segment.ID
+	at      int64
+	skip    int
+}
+
+// salvage deals with each loss that a recovery has marked.
+func (p *pass) salvage(ctx context.Context) error {
+	for entry, err := range p.State.Scan(ctx, p.name, state.LostPrefix, "", "") {
+		var loss *journal.Loss
+		if err == nil {
+			loss, err = state.Decode[journal.Loss](entry.Value)
+		}
+		if err == nil && p.Journal != nil && p.namespace.Phase == namespace.Live {
+			err = p.salvageLoss(ctx, *loss)
+		}
+		if err != nil {
+			return fmt.Errorf("salvage into %s: %w", LostAndFound, err)
+		}
+		// The mark goes after the records, so the journal cannot have the one without the other.
+		if err := p.confirm(ctx); err != nil {
+			return err
+		}
+		if err := p.State.Update(p.name, func(tx *state.Tx) error { tx.Delete(state.LostPrefix + entry.Name); return nil }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *pass) salvageLoss(ctx context.Context, loss journal.Loss) error {
+	snapshot, err := p.State.Read(ctx, p.name, index.Query{Keys: []string{index.HorizonKey}})
+	if err != nil {
+		return err
+	}
+	horizon := index.DecodeHorizon(snapshot.Values[0])
+	atRisk := func(id segment.ID) bool {
+		made := id.Time()
+		return !made.Before(horizon) && !made.Before(loss.Since) && !made.After(loss.Until)
+	}
+	var ids []segment.ID
+	err = p.eachSegment(ctx, func(id segment.ID, _ int64) {
+		if atRisk(id) {
+			ids = append(ids, id)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	placed, err := p.journaledPlaces(ctx, atRisk)
+	if err != nil {
+		return err
+	}
+	slices.SortFunc(ids, func(a, b segment.ID) int { return a.Time().Compare(b.Time()) })
+	found := 0
+	for _, id := range ids {
+		n, err := p.salvageSegment(ctx, id, placed)
+		if found += n; err != nil {
+			return err
+		}
+	}
+	if found > 0 {
+		p.Logger.Warn("salvaged records whose commits were lost with Redis, or were never made", "namespace", p.name, "stream", LostAndFound, "records", found)
+	}
+	return nil
+}
+
+func (p *pass) journaledPlaces(ctx context.Context, wanted func(segment.ID) bool) (map[place]bool, error) {
+	placed := map[place]bool{}
+	for change, err := range p.Journal.Journaled(ctx, p.name, time.Time{}) {
+		if err != nil {
+			return nil, err
+		}
+		for _, w := range change.Writes {
+			if w.Kind != index.WriteAddExtent {
+				continue
+			}
+			e, err := w.Extent()
+			l, locatorErr := segment.DecodeLocator(e.Locator)
+			if err = errors.Join(err, locatorErr); err != nil {
+				return nil, err
+			}
+			if wanted(l.Segment) {
+				placed[place{l.Segment, l.First.At, l.Skip}] = true
+			}
+		}
+	}
+	return placed, nil
+}
+
+// salvageSegment appends under an idempotency key, so that a repeat adds nothing.
+func (p *pass) salvageSegment(ctx context.Context, id segment.ID, placed map[place]bool) (int, error) {
+	read, cancel := context.WithTimeout(ctx, uploadFactor*p.State.Timeout())
+	defer cancel()
+	stored, err := p.Store.Get(read, id.Object(p.name), 0, segment.Whole)
+	if err != nil {
+		return 0, err
+	}
+	uploads, err := stream.Uploads(id, stored)
+	if err != nil {
+		p.Logger.Error("cannot look for lost records in a damaged segment", "object", id.Object(p.name), "error", err)
+		return 0, nil
+	}
+	var records []segment.Record
+	for u := range uploads {
+		for i := 0; i < len(u.Records) && !placed[place{id, u.At, u.Skip}]; i++ {
+			records = append(records, segment.Record{Body: describe(u.Stream, &u.Records[i])})
+		}
+	}
+	if len(records) == 0 {
+		return 0, nil
+	}
+	ref := stream.Ref{Namespace: p.name, Name: LostAndFound}
+	if _, err := p.Log.Create(ctx, ref, stream.Creation{Config: stream.Config{ContentType: stream.JSON}}); err != nil {
+		return 0, err
+	}
+	_, err = p.Log.Append(ctx, ref, stream.Append{
+		Idempotency: &stream.Idempotency{Key: "salvage:" + id.String()},
+		Prepare:     func(*stream.Config) ([]segment.Record, error) { return records, nil },
+	})
+	return len(records), err
+}
+
+// describe makes JSON of any record, so that every API can read it.
+func describe(name string, r *segment.Record) []byte {
+	var d struct {
+		Stream        string      `json:"stream"`
+		Time          string      `json:"time"`
+		Headers       [][2]string `json:"headers,omitempty"`
+		HeadersBase64 [][2][]byte `json:"headers_base64,omitempty"`
+		BodyBase64    []byte      `json:"body_base64,omitzero"`
+	}
+	d.Stream, d.Time = name, string(isotime.AppendMillis(nil, r.Time))
+	for name, value := range r.Headers.All() {
+		if utf8.Valid(name) && utf8.Valid(value) {
+			d.Headers = append(d.Headers, [2]string{string(name), string(value)})
+		} else {
+			d.HeadersBase64 = append(d.HeadersBase64, [2][]byte{name, value})
+		}
+	}
+	// The body goes in as its own bytes, inside an array here to leave room for one more level of nesting.
+	isJSON := jsonscan.Check(r.Body) == nil && jsonscan.Check(slices.Concat([]byte("["), r.Body, []byte("]"))) == nil
+	if !isJSON {
+		d.BodyBase64 = append([]byte{}, r.Body...)
+	}
+	out, _ := json.Marshal(d) // strings and bytes always have a JSON form
+	if !isJSON {
+		return out
+	}
+	return slices.Concat(bytes.TrimSuffix(out, []byte("}")), []byte(`,"body":`), r.Body, []byte("}"))
+}

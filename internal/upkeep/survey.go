@@ -1,0 +1,190 @@
+package upkeep
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/internal/stream"
+	"github.com/millrace-streams/millrace/segment"
+)
+
+const (
+	// extentPage is how many extents one read takes, and so the most that one commit drops.
+	extentPage = 2048
+	// maxRemovals is how many deleted streams one pass frees.
+	maxRemovals = 1 << 15
+	// concurrentSteps lets the steps of many streams share commits.
+	concurrentSteps = 256
+)
+
+// logFacts are kept only for the logs that have any, so that a survey of plain streams holds nothing.
+type logFacts struct {
+	// Records before freed are dead, except for those from keepFrom to keepTo, which forks inherit.
+	freed, keepFrom, keepTo uint64
+	// Retention acts on whole extents, so compaction must not make them too coarse.
+	age, size int64
+}
+
+func (f *logFacts) inherited(e *index.Extent) bool { return e.First < f.keepTo && e.End() > f.keepFrom }
+
+func (f *logFacts) dead(e *index.Extent) bool {
+	return f != nil && e.End() <= f.freed && !f.inherited(e)
+}
+
+func (p *pass) facts(log uint64) *logFacts {
+	if p.logs[log] == nil {
+		p.logs[log] = &logFacts{keepFrom: math.MaxUint64}
+	}
+	return p.logs[log]
+}
+
+// survey applies retention, drops dead extents, notes what each segment is used for, and plans a compaction.
+func (p *pass) survey(ctx context.Context) (*plan, error) {
+	snapshot, err := p.State.Read(ctx, p.name, index.Query{
+		Keys: []string{state.UpkeepKey}, Scans: []index.Scan{{Prefix: state.RemovedPrefix, Limit: maxRemovals}},
+	})
+	if err != nil {
+		return nil, err
+	}
+	p.turn, p.logs = p.State.Learn(p.name, state.UpkeepKey, snapshot.Values[0]).Bytes(), map[uint64]*logFacts{}
+	for _, key := range snapshot.Scans[0] {
+		log := binary.BigEndian.Uint64([]byte(key[len(state.RemovedPrefix):]))
+		p.removed, p.facts(log).freed = append(p.removed, log), math.MaxUint64
+	}
+	p.more = len(p.removed) == maxRemovals
+	if err := p.surveyStreams(ctx); err != nil {
+		return nil, err
+	}
+	return p.surveyExtents(ctx)
+}
+
+// surveyStreams may miss a fork that is created meanwhile. That inherits nothing before the Freed
+// of its source, and only what was Freed before this survey began is taken for dead.
+func (p *pass) surveyStreams(ctx context.Context) error {
+	withReceipts := !p.began.Before(p.receiptsDue)
+	for views, err := range p.Log.Survey(ctx, p.name) {
+		if err != nil {
+			return err
+		}
+		for _, v := range views {
+			if v.Freed > 0 || v.RetentionAge > 0 || v.RetentionBytes > 0 {
+				f := p.facts(v.Number)
+				f.freed, f.age, f.size = v.Freed, v.RetentionAge, v.RetentionBytes
+			}
+			v.Inherited(func(log, from, to uint64) {
+				f := p.facts(log)
+				f.keepFrom, f.keepTo = min(f.keepFrom, from), max(f.keepTo, to)
+			})
+		}
+		if err := p.retire(ctx, views, withReceipts); err != nil {
+			return err
+		}
+	}
+	if withReceipts {
+		p.receiptsDue = p.began.Add(idleRecheck)
+	}
+	return nil
+}
+
+func (p *pass) retire(ctx context.Context, views []*stream.View, withReceipts bool) error {
+	var (
+		steps errgroup.Group
+		mu    sync.Mutex
+	)
+	steps.SetLimit(concurrentSteps)
+	for _, v := range views {
+		if withReceipts {
+			steps.Go(func() error {
+				return p.deleteKeys(ctx, state.ReceiptPrefix(v.Number), stream.FirstLiveReceipt(v.Number))
+			})
+		}
+		if v.NeedsRetiring() {
+			steps.Go(func() error {
+				due, err := v.Retire(ctx)
+				mu.Lock()
+				defer mu.Unlock()
+				p.dueBy(time.UnixMilli(min(due, p.due.UnixMilli())))
+				return err
+			})
+		}
+	}
+	return steps.Wait()
+}
+
+// usage is what the index names of one segment.
+type usage struct {
+	headSize int
+	// raw is about what those records take in blocks, and stored what they take compressed.
+	raw, stored float64
+}
+
+// storedOverhead is what a record's time and lengths take in a block, or a little more.
+const storedOverhead = 14
+
+func (p *pass) surveyExtents(ctx context.Context) (*plan, error) {
+	segments, plan := map[segment.ID]usage{}, newPlan()
+	for at := (index.ExtentRange{Limit: extentPage, Onward: true}); ; {
+		snapshot, err := p.State.Read(ctx, p.name, index.Query{Extents: []index.ExtentRange{at}})
+		if err != nil {
+			return nil, err
+		}
+		var drops drops
+		for i := range snapshot.Extents[0] {
+			e := &snapshot.Extents[0][i]
+			at.Log, at.Seq = e.Log, e.End()
+			facts := p.logs[e.Log]
+			if facts.dead(e) {
+				drops.add(e)
+				continue
+			}
+			// Without the locator there is no telling which segment must be kept, so nothing may be swept.
+			l, err := segment.DecodeLocator(e.Locator)
+			if err != nil {
+				return nil, fmt.Errorf("extent at %d of log %d: %w", e.First, e.Log, err)
+			}
+			raw, u := float64(e.Bytes+storedOverhead*e.Count), segments[l.Segment]
+			segments[l.Segment] = usage{l.HeadSize, u.raw + raw, u.stored + raw*float64(l.First.Size)/float64(max(l.First.RawSize, 1))}
+			if p.began.After(p.damaged[extentID{e.Log, e.End()}]) {
+				plan.add(newMember(e, l, facts, p.wasteful[l.Segment]))
+			}
+		}
+		if len(drops) > 0 {
+			if err := p.alter(segment.ID{}, drops.ops()); err != nil {
+				return nil, err
+			}
+		}
+		if len(snapshot.Extents[0]) < extentPage {
+			break
+		}
+	}
+	plan.finish()
+	p.segments = segments
+	p.markSmall(len(plan.groups) > 0)
+	return plan, nil
+}
+
+// drops are ranges of consecutive extents.
+type drops []struct{ log, from, to uint64 }
+
+func (d *drops) add(e *index.Extent) {
+	if last := len(*d) - 1; last >= 0 && (*d)[last].log == e.Log && (*d)[last].to == e.First {
+		(*d)[last].to = e.End()
+	} else {
+		*d = append(*d, struct{ log, from, to uint64 }{e.Log, e.First, e.End()})
+	}
+}
+
+func (d drops) ops() (ops []index.Op) {
+	for _, r := range d {
+		ops = append(ops, index.DropExtents(r.log, r.from, r.to))
+	}
+	return ops
+}
