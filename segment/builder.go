@@ -83,9 +83,9 @@ func (b *Builder) seal() {
 	}
 	var ref BlockRef
 	b.sealed, ref = b.open.appendSealed(b.sealed, b.id)
-	summary := summarise(b.terms)
+	summary := summarise(b.terms, b.id[0]+byte(len(b.entries)))
 	if b.unknown {
-		summary = Summary{0xff} // every probe finds its bit
+		summary = Summary{0, 0xff} // every probe finds its bit
 	}
 	b.entries = append(b.entries, Entry{BlockRef: ref, Records: b.open.Len(), Summary: summary})
 	b.terms, b.unknown = b.terms[:0], false

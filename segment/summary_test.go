@@ -49,13 +49,27 @@ func countMatches(s Summary, terms []Term) (matches int) {
 func TestSummariesRuleOutMostOtherTerms(t *testing.T) {
 	others := numberedTerms('b', 10_000)
 	for _, count := range []int{0, 1, 10, 100, 5000} {
-		require.Less(t, countMatches(summarise(numberedTerms('a', count)), others), len(others)/100, "%d terms", count)
+		require.Less(t, countMatches(summarise(numberedTerms('a', count), 7), others), len(others)/100, "%d terms", count)
 	}
 }
 
 func TestAFullSummaryStopsGrowingAndStillMatches(t *testing.T) {
 	const count = 2 * maxSummarySize
-	s := summarise(numberedTerms('a', count))
+	s := summarise(numberedTerms('a', count), 7)
 	require.Len(t, s, maxSummarySize)
-	require.Equal(t, count, countMatches(s, numberedTerms('a', count)))
+	require.Equal(t, count, countMatches(s, numberedTerms('a', count), 7))
+}
+
+func TestAFalseMatchIsNotRepeatedInBlocksWithTheSameTerms(t *testing.T) {
+	first, repeats, matches := summarise(numberedTerms('a', 900), 0), 0, 0
+	for _, term := range numberedTerms('b', 5000) {
+		if first.MayHold(term) {
+			matches++
+			for salt := range byte(20) {
+				repeats += countMatches(summarise(numberedTerms('a', 900), salt+1), []Term{term})
+			}
+		}
+	}
+	require.Positive(t, matches)
+	require.Less(t, repeats, matches, "out of twenty chances each")
 }
