@@ -57,7 +57,7 @@ func TestAFullSummaryStopsGrowingAndStillMatches(t *testing.T) {
 	const count = 2 * maxSummarySize
 	s := summarise(numberedTerms('a', count), 7)
 	require.Len(t, s, maxSummarySize)
-	require.Equal(t, count, countMatches(s, numberedTerms('a', count), 7))
+	require.Equal(t, count, countMatches(s, numberedTerms('a', count)))
 }
 
 func TestAFalseMatchIsNotRepeatedInBlocksWithTheSameTerms(t *testing.T) {
