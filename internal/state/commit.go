@@ -52,6 +52,9 @@ func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
 	ctx, cancel := context.WithDeadline(context.Background(), r.deadline)
 	defer cancel()
 	result, err := s.index.Commit(ctx, namespace, r.txns)
+	if slices.ContainsFunc(result.Outcomes, func(o index.Outcome) bool { return o.Status == index.TooOld }) {
+		s.learnHorizon(ctx, namespace)
+	}
 	for i := range r.attempts {
 		switch a := &r.attempts[i]; {
 		case a.place != 0 && err != nil:

@@ -65,7 +65,7 @@ func SplitQueryableKey(key string) (stream uint64, name string) {
 // NameKey holds the name of the stream with that number.
 func NameKey(stream uint64) string { return numbered("n", stream) }
 
-// UpkeepKey changes whenever upkeep moves or drops extents, so that two frontends cannot both act on one survey.
+// UpkeepKey changes whenever upkeep frees records, or moves or drops extents, so that two frontends cannot both act on one survey.
 const UpkeepKey = "u"
 
 // RemovedPrefix starts every RemovedKey.

@@ -31,12 +31,13 @@ type write struct {
 	// run describes the records. It gets its locator from the upload.
 	run     index.Run
 	request *state.Request
+	made    uint64 // the time in its segment's id
 }
 
-// appendTo gives the records their place in a log. They were stamped before their segment was made.
+// appendTo gives the records their place in a log.
 func (w *write) appendTo(tx *state.Tx, log uint64) {
 	if tx.Do(index.Append(log, w.run)); w.run.Count > 0 {
-		tx.Names(w.run.Arrived)
+		tx.Names(w.made)
 	}
 }
 
@@ -179,7 +180,7 @@ func (b *batcher) upload(namespace string, batch []*write) error {
 			deadline = w.request.Deadline
 		}
 	}
-	builder := segment.NewBuilder(segment.NewID(time.Now()), event.Terms)
+	builder := segment.NewBuilder(segment.NewID(b.state.SegmentTime(namespace)), event.Terms)
 	builder.KeepBlocks(records, size)
 	for _, w := range batch {
 		builder.StartRun(int(w.run.Bytes))
@@ -198,7 +199,7 @@ func (b *batcher) upload(namespace string, batch []*write) error {
 	}
 	b.blocks.Keep(s)
 	for i, w := range batch {
-		w.run.Locator = s.Runs[i].Encode()
+		w.run.Locator, w.made = s.Runs[i].Encode(), uint64(s.ID.Time().UnixMilli())
 	}
 	return nil
 }

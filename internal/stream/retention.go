@@ -54,7 +54,8 @@ func (v *View) unneeded() uint64 {
 
 // Retire takes the step that is due of expiry, delete-on-empty, retention and freeing.
 // It returns when the next is due if the stream does not change, in Unix milliseconds.
-func (v *View) Retire(ctx context.Context) (due int64, err error) {
+// A rule that trims or raises Freed is run by update.
+func (v *View) Retire(ctx context.Context, update func(state.Rule) error) (due int64, err error) {
 	now, due := nowMillis(), int64(math.MaxInt64)
 	start := v.Start
 	if !v.Deleted {
@@ -76,7 +77,7 @@ func (v *View) Retire(ctx context.Context) (due int64, err error) {
 	if start == v.Start && v.Freed >= v.unneeded() {
 		return due, nil
 	}
-	return now, v.log.state.Update(v.Namespace, func(tx *state.Tx) error {
+	return now, update(func(tx *state.Tx) error {
 		s, err := getStream(tx, v.Name)
 		if err != nil || s == nil || s.Number != v.Number || s.Revision != v.Revision {
 			return err // the next pass looks again

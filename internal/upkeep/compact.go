@@ -32,7 +32,7 @@ const (
 func (p *pass) markSmall(compacting bool) {
 	p.wasteful = map[segment.ID]bool{}
 	for id, u := range p.segments {
-		if u.raw < smallSize {
+		if u.raw < smallSize && !u.damaged {
 			p.wasteful[id] = true
 		}
 	}
@@ -56,7 +56,7 @@ func (p *pass) compact(ctx context.Context, plan *plan) error {
 	if len(groups) == 0 {
 		return nil
 	}
-	builder := segment.NewBuilder(segment.NewID(time.Now()), event.Terms)
+	builder := segment.NewBuilder(segment.NewID(p.State.SegmentTime(p.name)), event.Terms)
 	extents := make([]index.Extent, len(groups))
 	for i, g := range groups {
 		extents[i] = join(builder, g)

@@ -26,7 +26,8 @@ type pass struct {
 	more      bool
 
 	history uint64
-	turn    []byte // what state.UpkeepKey held before the survey, or was last set to
+	turn    []byte // what state.UpkeepKey held before the survey
+	id      string // starts each value that this pass gives that key
 	logs    map[uint64]*logFacts
 	removed []uint64
 }
@@ -125,20 +126,23 @@ func (p *pass) fold(ctx context.Context, force bool) error {
 // alter commits operations that rest on the survey, unless any other upkeep has altered extents since.
 // made is when the segments that they name were made, if they name any.
 func (p *pass) alter(made segment.ID, ops []index.Op) error {
-	next := []byte(rand.Text())
-	err := p.State.Update(p.name, func(tx *state.Tx) error {
-		if !bytes.Equal(tx.Get(state.UpkeepKey).Bytes(), p.turn) {
-			return errOvertaken
-		}
-		tx.Put(state.UpkeepKey, next)
+	return p.inTurn(func(tx *state.Tx) error {
 		tx.Names(uint64(made.Time().UnixMilli()))
 		tx.Do(ops...)
 		return nil
 	})
-	if err == nil {
-		p.turn = next
-	}
-	return err
+}
+
+// inTurn runs a rule unless another pass has run one since this survey began, and so ends all others.
+func (p *pass) inTurn(rule state.Rule) error {
+	next := []byte(p.id + rand.Text())
+	return p.State.Update(p.name, func(tx *state.Tx) error {
+		if last := tx.Get(state.UpkeepKey).Bytes(); !bytes.Equal(last, p.turn) && !bytes.HasPrefix(last, []byte(p.id)) {
+			return errOvertaken
+		}
+		tx.Put(state.UpkeepKey, next)
+		return rule(tx)
+	})
 }
 
 func (p *pass) dueBy(at time.Time) {

@@ -67,7 +67,8 @@ func (p *pass) survey(ctx context.Context) (*plan, error) {
 }
 
 // surveyStreams may miss a fork that is created meanwhile. That inherits nothing before the Freed
-// of its source, and only what was Freed before this survey began is taken for dead.
+// of its source, and only what was Freed before this survey began is taken for dead: Freed rises
+// only in turn, so if another pass raises it meanwhile, this one can alter nothing.
 func (p *pass) surveyStreams(ctx context.Context) error {
 	withReceipts := !p.began.Before(p.receiptsDue)
 	for views, err := range p.Log.Survey(ctx, p.name) {
@@ -100,6 +101,14 @@ func (p *pass) retire(ctx context.Context, views []*stream.View, withReceipts bo
 		mu    sync.Mutex
 	)
 	steps.SetLimit(concurrentSteps)
+	// After a recovery, the positions in a view that was not journaled could be those of other records.
+	confirm := sync.OnceValue(func() error { return p.confirm(ctx) })
+	update := func(rule state.Rule) error {
+		if err := confirm(); err != nil {
+			return err
+		}
+		return p.inTurn(rule)
+	}
 	for _, v := range views {
 		if withReceipts {
 			steps.Go(func() error {
@@ -108,7 +117,7 @@ func (p *pass) retire(ctx context.Context, views []*stream.View, withReceipts bo
 		}
 		if v.NeedsRetiring() {
 			steps.Go(func() error {
-				due, err := v.Retire(ctx)
+				due, err := v.Retire(ctx, update)
 				mu.Lock()
 				defer mu.Unlock()
 				p.dueBy(time.UnixMilli(min(due, p.due.UnixMilli())))
@@ -124,6 +133,8 @@ type usage struct {
 	headSize int
 	// raw is about what those records take in blocks, and stored what they take compressed.
 	raw, stored float64
+	// damaged is set if the segment must stay for an extent that cannot be copied.
+	damaged bool
 }
 
 // storedOverhead is what a record's time and lengths take in a block, or a little more.
@@ -131,6 +142,8 @@ const storedOverhead = 14
 
 func (p *pass) surveyExtents(ctx context.Context) (*plan, error) {
 	segments, plan := map[segment.ID]usage{}, newPlan()
+	// A recovery could undo a delete or trim that is not journaled, and the records would be wanted again.
+	confirm := sync.OnceValue(func() error { return p.confirm(ctx) })
 	for at := (index.ExtentRange{Limit: extentPage, Onward: true}); ; {
 		snapshot, err := p.State.Read(ctx, p.name, index.Query{Extents: []index.ExtentRange{at}})
 		if err != nil {
@@ -151,12 +164,16 @@ func (p *pass) surveyExtents(ctx context.Context) (*plan, error) {
 				return nil, fmt.Errorf("extent at %d of log %d: %w", e.First, e.Log, err)
 			}
 			raw, u := float64(e.Bytes+storedOverhead*e.Count), segments[l.Segment]
-			segments[l.Segment] = usage{l.HeadSize, u.raw + raw, u.stored + raw*float64(l.First.Size)/float64(max(l.First.RawSize, 1))}
-			if p.began.After(p.damaged[extentID{e.Log, e.End()}]) {
+			damaged := !p.began.After(p.damaged[extentID{e.Log, e.End()}])
+			segments[l.Segment] = usage{l.HeadSize, u.raw + raw, u.stored + raw*float64(l.First.Size)/float64(max(l.First.RawSize, 1)), u.damaged || damaged}
+			if !damaged {
 				plan.add(newMember(e, l, facts, p.wasteful[l.Segment]))
 			}
 		}
 		if len(drops) > 0 {
+			if err := confirm(); err != nil {
+				return nil, err
+			}
 			if err := p.alter(segment.ID{}, drops.ops()); err != nil {
 				return nil, err
 			}

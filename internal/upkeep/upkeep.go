@@ -7,6 +7,7 @@ package upkeep
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"log/slog"
 	"maps"
@@ -109,7 +110,7 @@ func (k *Keeper) tend(ctx context.Context, n namespace.Registered) (more bool) {
 	if k.notes[n.Name] == nil {
 		k.notes[n.Name] = &notes{damaged: map[extentID]time.Time{}}
 	}
-	p := &pass{Keeper: k, notes: k.notes[n.Name], namespace: n, name: n.Name, began: time.Now()}
+	p := &pass{Keeper: k, notes: k.notes[n.Name], namespace: n, name: n.Name, id: rand.Text(), began: time.Now()}
 	if err := p.runIfNeeded(ctx); err != nil {
 		p.due = p.began
 		k.report(ctx, n.Name, err)
@@ -147,7 +148,7 @@ func (k *Keeper) hold(ctx context.Context, name string) (bool, error) {
 
 func (k *Keeper) report(ctx context.Context, name string, err error) {
 	level := slog.LevelWarn
-	if errors.Is(err, errOvertaken) {
+	if errors.Is(err, errOvertaken) || errors.Is(err, errTooSoon) || errors.Is(err, state.ErrSwept) {
 		level = slog.LevelDebug
 	}
 	if err != nil && ctx.Err() == nil {

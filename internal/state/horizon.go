@@ -1,0 +1,25 @@
+package state
+
+import (
+	"context"
+	"time"
+
+	"github.com/millrace-streams/millrace/index"
+)
+
+// SegmentTime is the time to give a new segment: now, or the horizon if that is known to be later.
+// Otherwise one sweep by a clock that was far ahead would have every append refused until then.
+func (s *Store) SegmentTime(namespace string) time.Time {
+	now := time.Now()
+	if horizon := index.DecodeHorizon(s.Known(namespace, index.HorizonKey).Bytes()); horizon.After(now) {
+		return horizon
+	}
+	return now
+}
+
+// learnHorizon may fail, which costs one more refusal.
+func (s *Store) learnHorizon(ctx context.Context, namespace string) {
+	if snapshot, err := s.Read(ctx, namespace, index.Query{Keys: []string{index.HorizonKey}}); err == nil {
+		s.Learn(namespace, index.HorizonKey, snapshot.Values[0])
+	}
+}
