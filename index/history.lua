@@ -90,7 +90,13 @@ function leased.count(lastCommit, nextLamport)
   call('HSET', meta, 'commit', lastCommit, 'lamport', nextLamport)
 end
 
-function leased.open(history, shipped)
+function leased.open(history, shipped, key, value)
+  if key then
+    call('HSET', values, key, value)
+    if canBeListed(key) then call('ZADD', listed, '0', key) end
+    call('XADD', changes, digits(commit + 1) .. '-0', 'c', pack('>I8I8c1I4c0I4c0', commit + 1, lamport, 'P', #key, key, #value, value))
+    call('HSET', meta, 'commit', digits(commit + 1))
+  end
   call('HSET', meta, 'history', history, 'identity', identity())
   markShipped(tonumber(shipped))
   leased.release()
@@ -101,5 +107,5 @@ if steps[step] then return steps[step](ARGV[4], ARGV[5], ARGV[6]) end
 if call('HGET', meta, 'lease') ~= ARGV[4] .. identity() then
   return redis.error_reply('STALE the lease on the recovery was lost')
 end
-leased[step](ARGV[5], ARGV[6])
+leased[step](ARGV[5], ARGV[6], ARGV[7], ARGV[8])
 return 1

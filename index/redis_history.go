@@ -4,7 +4,6 @@ import (
 	"context"
 	_ "embed"
 	"errors"
-	"fmt"
 	"iter"
 	"strconv"
 	"time"
@@ -203,8 +202,12 @@ func (c *Recovery) Count(ctx context.Context, commit, lamport uint64) error {
 }
 
 // Open ends the recovery: the namespace is served in a history, whose commits up to shipped are in the bucket.
-func (c *Recovery) Open(ctx context.Context, history, shipped uint64) error {
-	return c.step(ctx, "open", history, shipped)
+// A put, if given, becomes its next commit in the same step.
+func (c *Recovery) Open(ctx context.Context, history, shipped uint64, put *Write) error {
+	if put == nil {
+		return c.step(ctx, "open", history, shipped)
+	}
+	return c.step(ctx, "open", history, shipped, put.Key, put.Value)
 }
 
 const deploymentKey = "millrace:deployment"
@@ -217,17 +220,4 @@ func (r *Redis) Deployment(ctx context.Context, id string) (string, error) {
 // SetDeployment replaces that id.
 func (r *Redis) SetDeployment(ctx context.Context, id string) error {
 	return persist(ctx, func() error { return r.client.Set(ctx, deploymentKey, id, 0).Err() })
-}
-
-// SyncsEveryWrite reports whether Redis is known to fsync before it answers, and to have no
-// replica that could take over without a write that it has answered.
-func (r *Redis) SyncsEveryWrite(ctx context.Context) (bool, error) {
-	config, err := r.client.ConfigGet(ctx, "append*").Result()
-	if _, refused := errors.AsType[redis.Error](err); refused && !passing(err) {
-		return false, nil // as managed services do
-	} else if err != nil {
-		return false, fmt.Errorf("ask Redis for its settings: %w", err)
-	}
-	info, err := r.client.Info(ctx, "replication").Result()
-	return config["appendonly"] == "yes" && config["appendfsync"] == "always" && infoField(info, "connected_slaves") == "0", err
 }

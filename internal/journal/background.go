@@ -14,10 +14,12 @@ const (
 	shipAfter = 400 * time.Millisecond
 	// standInAfter is when a frontend ships the commits of another, which has probably died.
 	standInAfter = 700 * time.Millisecond
-	// recheckAfter bounds how long a frontend goes on reading from a primary that has been replaced.
+	// recheckAfter is how often a namespace in use is checked for a primary that has been replaced.
 	recheckAfter = 2 * time.Second
 	// ackInterval is how often AckAuto looks at Redis's settings and replicas.
 	ackInterval = time.Second
+	// forgetAfter is how long an unused namespace stays in memory.
+	forgetAfter = time.Hour
 )
 
 func (j *Journal) run() {
@@ -32,7 +34,7 @@ func (j *Journal) run() {
 			j.pass(notice)
 		case now := <-ticker.C:
 			for _, n := range j.all() {
-				if n.due(now) && n.tending.CompareAndSwap(false, true) {
+				if n.forgetIfIdle(now); n.due(now) && n.tending.CompareAndSwap(false, true) {
 					j.work.Go(n.tend)
 				}
 			}

@@ -42,18 +42,22 @@ func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 	if err != nil {
 		return err
 	}
-	var latest checkpointName
+	var (
+		latest checkpointName
+		made   time.Time
+	)
 	for _, c := range checkpoints {
 		if c.name.Part == 0 && c.name.History <= f.History && latest.before(c.name) {
-			latest = c.name
+			latest, made = c.name, c.Modified
 		}
 	}
 	if due(latest, checkpoints, entries, force) {
+		made = time.Now()
 		if latest, err = n.checkpoint(ctx, f); err != nil {
 			return err
 		}
 	}
-	return n.prune(ctx, latest, checkpoints, entries)
+	return n.prune(ctx, latest, made, checkpoints, entries)
 }
 
 func (c checkpointName) covers(e entryName) bool {
@@ -113,7 +117,7 @@ func (n *namespace) checkpoint(ctx context.Context, f index.Fence) (checkpointNa
 }
 
 // prune keeps the entries that a salvage may need: the recent ones, and all while one is pending.
-func (n *namespace) prune(ctx context.Context, latest checkpointName, checkpoints []listed[checkpointName], entries []listed[entryName]) error {
+func (n *namespace) prune(ctx context.Context, latest checkpointName, made time.Time, checkpoints []listed[checkpointName], entries []listed[entryName]) error {
 	var manifests, rest []string
 	for _, c := range checkpoints {
 		if c.name.before(latest) && c.name.Part == 0 {
@@ -130,13 +134,7 @@ func (n *namespace) prune(ctx context.Context, latest checkpointName, checkpoint
 	}
 	// A Loss reaches back from the last thing written, and that is no older than the checkpoint.
 	// No lost segment is older than the horizon either.
-	keepFrom := time.Now()
-	for _, c := range checkpoints {
-		if c.name == latest {
-			keepFrom = c.Modified
-		}
-	}
-	keepFrom = keepFrom.Add(-n.lossMargin())
+	keepFrom := made.Add(-n.lossMargin() - clockAllowance)
 	if horizon := index.DecodeHorizon(pending.Values[0]).Add(-clockAllowance); horizon.After(keepFrom) {
 		keepFrom = horizon
 	}

@@ -167,6 +167,10 @@ func (j *Journal) within(ctx context.Context, name string, create bool, do func(
 	for {
 		n := j.namespace(name)
 		f, err := n.fence(ctx, create)
+		// A replaced primary answers as if nothing had happened, and a read ships nothing that would meet the fence.
+		if err == nil && !j.early.Load() && n.unchecked() {
+			err = n.checkFence(ctx, f.History)
+		}
 		if err == nil {
 			err = do(n, f)
 		}

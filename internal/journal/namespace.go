@@ -23,6 +23,8 @@ type namespace struct {
 	name     string
 	shipping *semaphore.Weighted
 	tending  atomic.Bool
+	// failures counts the recoveries that have failed in a row. Only the one attempt in progress uses it.
+	failures int
 
 	mu sync.Mutex
 	// known is the history and the highest commit seen in it. It is only used while trusted.
@@ -53,7 +55,7 @@ func (j *Journal) namespace(name string) *namespace {
 	defer j.mu.Unlock()
 	n := j.namespaces[name]
 	if n == nil {
-		n = &namespace{Journal: j, name: name, shipping: semaphore.NewWeighted(1)}
+		n = &namespace{Journal: j, name: name, shipping: semaphore.NewWeighted(1), used: time.Now()}
 		j.namespaces[name] = n
 	}
 	return n
@@ -65,11 +67,22 @@ func (j *Journal) all() []*namespace {
 	return slices.Collect(maps.Values(j.namespaces))
 }
 
-// forget keeps names that clients make up from taking memory.
-func (j *Journal) forget(n *namespace) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	delete(j.namespaces, n.name)
+// forget keeps deleted namespaces, and names that clients make up, from taking memory. The caller holds n.mu.
+func (n *namespace) forget() {
+	n.Journal.mu.Lock()
+	defer n.Journal.mu.Unlock()
+	if !n.forgotten {
+		delete(n.namespaces, n.name)
+	}
+	n.forgotten = true
+}
+
+func (n *namespace) forgetIfIdle(now time.Time) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if now.Sub(n.used) >= forgetAfter && n.joining == nil && max(n.known.Seen, n.hinted) <= n.durable {
+		n.forget()
+	}
 }
 
 // fence returns what calls to Redis must be made under. If that is in doubt it waits for a
@@ -108,9 +121,7 @@ func (n *namespace) attempt(a *joining, create bool) {
 	known, ended := n.known, n.ended
 	n.mu.Unlock()
 	standing, err := n.join(n.running, known, ended, create)
-	if errors.Is(err, errAbsent) {
-		n.forget(n)
-	} else if err != nil {
+	if err != nil && !errors.Is(err, errAbsent) {
 		err = fmt.Errorf("compare namespace %s with the bucket: %s", n.name, err.Error()) // no longer a stale call to repeat
 	}
 	n.mu.Lock()
@@ -118,8 +129,11 @@ func (n *namespace) attempt(a *joining, create bool) {
 	if err == nil {
 		n.known, n.trusted, n.ended = index.Fence{History: standing.History, Seen: standing.Commit}, true, false
 		n.durable, n.hinted, n.unshipped, n.behindFrom, n.checked = standing.Shipped, 0, 0, time.Now(), time.Now()
+		n.failures = 0
+	} else if errors.Is(err, errAbsent) || known.History == 0 && n.failures == 0 {
+		n.forget()
 	}
-	n.joining, n.forgotten, a.err = nil, errors.Is(err, errAbsent), err
+	n.joining, a.err = nil, err
 	close(a.done)
 }
 
@@ -165,6 +179,13 @@ func (n *namespace) lag() (f index.Fence, since time.Time, behind bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.known, n.behindFrom, max(n.known.Seen, n.hinted) > n.durable
+}
+
+// unchecked reports whether the bucket has not lately shown that the history goes on, as after a quiet spell.
+func (n *namespace) unchecked() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return time.Since(n.checked) > 2*recheckAfter
 }
 
 func (n *namespace) backlog() int {

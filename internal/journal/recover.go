@@ -26,6 +26,11 @@ var errRaced = errors.New("another recovery has begun")
 // join returns where Redis has the namespace, once that is known to be no less than the bucket has.
 // known is what this frontend last saw, and ended whether the bucket has shown that to be over.
 func (n *namespace) join(ctx context.Context, known index.Fence, ended, create bool) (index.Standing, error) {
+	if n.failures > 0 {
+		if err := pause(ctx, min(joinPause<<min(n.failures, 10), n.Timeout/4)); err != nil {
+			return index.Standing{}, err
+		}
+	}
 	for {
 		standing, err := n.standing(ctx)
 		if err != nil {
@@ -44,7 +49,7 @@ func (n *namespace) join(ctx context.Context, known index.Fence, ended, create b
 				return standing, errAbsent
 			}
 		}
-		opened, err := n.recoverUnderLease(ctx, standing.History)
+		opened, err := n.recoverUnderLease(ctx, standing.History, known)
 		if err == nil && opened.Open {
 			return opened, n.rechooseAck(ctx)
 		} else if err != nil && !errors.Is(err, errRaced) && !errors.Is(err, index.ErrStale) {
@@ -97,7 +102,7 @@ func (n *namespace) compare(ctx context.Context, s index.Standing, thoroughly bo
 }
 
 // recoverUnderLease returns a standing that is not Open if the work is somebody else's.
-func (n *namespace) recoverUnderLease(ctx context.Context, doubted uint64) (index.Standing, error) {
+func (n *namespace) recoverUnderLease(ctx context.Context, doubted uint64, known index.Fence) (index.Standing, error) {
 	step, cancel := context.WithTimeout(ctx, n.Timeout)
 	defer cancel()
 	if err := n.checkDeployment(step); err != nil {
@@ -116,8 +121,11 @@ func (n *namespace) recoverUnderLease(ctx context.Context, doubted uint64) (inde
 			}
 		}
 	}()
-	standing, err := n.recover(ctx, lease)
+	standing, err := n.recover(ctx, lease, known)
 	if err != nil {
+		if !errors.Is(err, errRaced) && !errors.Is(err, index.ErrStale) {
+			n.failures++
+		}
 		release, cancel := context.WithTimeout(context.WithoutCancel(ctx), leaseLife)
 		defer cancel()
 		_ = lease.Release(release) // or it runs out
@@ -128,34 +136,43 @@ func (n *namespace) recoverUnderLease(ctx context.Context, doubted uint64) (inde
 
 // recover begins a new history, with what Redis has if that is all that the bucket has, and else from the bucket.
 // Interrupted at any point, it leaves the namespace closed and the bucket as good as before.
-func (n *namespace) recover(ctx context.Context, lease *index.Recovery) (index.Standing, error) {
+func (n *namespace) recover(ctx context.Context, lease *index.Recovery, known index.Fence) (index.Standing, error) {
 	began := time.Now()
 	had, err := n.standing(ctx)
 	if err != nil {
 		return had, err
 	}
+	// Each claim leaves objects behind, so a recovery that keeps failing must fail before it.
+	if n.failures > 0 {
+		if err := n.rehearse(ctx, had); err != nil {
+			return had, err
+		}
+	}
 	history, parent, err := n.claim(ctx, had)
 	if err != nil {
 		return had, err
 	}
-	l, err := n.trace(ctx, parent)
+	l, reload, err := n.weigh(ctx, had, parent, had.History != 0)
 	if err != nil {
 		return had, err
 	}
-	s := start{History: history, Parent: parent, Base: l.last, First: l.last + 1}
+	s := start{History: history, Parent: parent, Base: l.last, First: l.last + 1, Reloaded: reload}
 	now := index.Standing{History: history, Open: true, Commit: had.Commit, Shipped: l.last}
-	switch {
-	case had.History == parent && had.Shipped > l.last:
-		return had, behindRedis(fmt.Sprintf("commit %d, and the bucket ends at %d", had.Shipped, l.last))
-	case parent == 0 && had.Commit == 0, l.heldBy(had.History, had.Commit):
-	case parent == 0:
-		return had, behindRedis("commits of a namespace that the bucket does not know")
-	default:
-		s.Reloaded, s.First = true, l.last+commitJump
-		if err := n.reload(ctx, lease, l, s, began); err != nil {
+	var mark *index.Write
+	if n.mayHaveLost(s, had, known) {
+		if mark, err = n.lossMark(history, l, began); err != nil {
 			return had, err
 		}
-		now.Commit, now.Shipped = s.First, s.First
+	}
+	lossy := mark != nil
+	if reload {
+		s.First = l.last + commitJump
+		if err := n.reload(ctx, lease, l, s, mark); err != nil {
+			return had, err
+		}
+		now.Commit, now.Shipped, mark = s.First, s.First, nil
+	} else if lossy {
+		now.Commit++
 	}
 	if err := n.putJSON(ctx, historyName(n.name, history, kindStart), s); err != nil {
 		return had, err
@@ -166,21 +183,56 @@ func (n *namespace) recover(ctx context.Context, lease *index.Recovery) (index.S
 	if err := n.checkFence(step, history); err != nil {
 		return had, err
 	}
-	if err := lease.Open(step, history, now.Shipped); err != nil {
+	if err := lease.Open(step, history, now.Shipped, mark); err != nil {
 		return had, err
 	}
-	n.report(s, had, time.Since(began))
+	n.report(s, had, lossy, time.Since(began))
 	return now, nil
 }
 
-func (n *namespace) report(s start, had index.Standing, took time.Duration) {
+// weigh reads the lineage that ends in parent, and decides whether Redis must be reloaded from it. With prove it
+// then reads it all, so that a Redis which holds something is not wiped for a journal that turns out to be damaged.
+func (n *namespace) weigh(ctx context.Context, had index.Standing, parent uint64, prove bool) (l *lineage, reload bool, err error) {
+	if l, err = n.trace(ctx, parent); err != nil {
+		return nil, false, err
+	}
+	switch {
+	case had.History == parent && had.Shipped > l.last:
+		return nil, false, behindRedis(fmt.Sprintf("commit %d, and the bucket ends at %d", had.Shipped, l.last))
+	case parent == 0 && had.Commit == 0, l.heldBy(had.History, had.Commit):
+		return l, false, nil
+	case parent == 0:
+		return nil, false, behindRedis("commits of a namespace that the bucket does not know")
+	case prove:
+		for _, err := range n.replay(ctx, l) {
+			if err != nil {
+				return nil, false, err
+			}
+		}
+	}
+	return l, true, nil
+}
+
+// rehearse does a recovery's reading, and writes nothing.
+func (n *namespace) rehearse(ctx context.Context, had index.Standing) error {
+	marks, err := list(ctx, n.Journal, historyDir(n.name), parseHistoryName)
+	if err == nil {
+		_, _, err = n.weigh(ctx, had, latestStart(marks), true)
+	}
+	return err
+}
+
+func (n *namespace) report(s start, had index.Standing, lossy bool, took time.Duration) {
+	const consequence = "; commits acknowledged under --ack index that Redis lost before they were journaled are gone, " +
+		"and their uploaded records will appear in the stream lost+found"
 	log := n.Logger.With("namespace", n.name, "history", s.History, "redis_commit", had.Commit, "bucket_commit", s.Base, "took", took)
 	switch {
-	case s.Reloaded && n.Ack != AckJournal:
-		log.Warn("recovered Redis from the bucket; commits acknowledged under --ack index that were not yet journaled are lost, " +
-			"and their uploaded records will appear in the stream lost+found")
+	case s.Reloaded && lossy:
+		log.Warn("recovered Redis from the bucket" + consequence)
 	case s.Reloaded:
 		log.Warn("recovered Redis from the bucket")
+	case lossy:
+		log.Warn("Redis has restarted or failed over, and has all that the bucket has" + consequence)
 	case s.Parent != 0:
 		log.Info("Redis has restarted or failed over, and has all that the bucket has")
 	}

@@ -3,8 +3,10 @@ package journal
 import (
 	"errors"
 	"net"
+	"slices"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sync/errgroup"
@@ -48,7 +50,7 @@ func TestReadingAnUnknownNamespaceLeavesNoTrace(t *testing.T) {
 
 func TestARestartKeepsWhatOnlyRedisHas(t *testing.T) {
 	s := newSite(t)
-	f := s.open(AckIndex)
+	f := s.open(AckAuto)
 	f.add("1")
 	f.onPut("/journal/", refuse)
 	f.add("2")
@@ -75,6 +77,28 @@ func TestUnderAckIndexALossIsMarked(t *testing.T) {
 	other := s.open(AckIndex)
 	require.Equal(t, []string{"1"}, other.labels())
 	require.Len(t, other.losses(), 1)
+}
+
+func TestALossIsMarkedThoughRedisHasAllThatTheBucketHas(t *testing.T) {
+	s := newSite(t, "--appendonly", "no")
+	f := s.open(AckIndex)
+	f.add("1")
+	_, err := f.Flush(t.Context(), ns)
+	require.NoError(t, err)
+	f.onPut("/journal/", refuse)
+	f.add("2")
+	require.NoError(t, s.redis.Client().Save(t.Context()).Err())
+	f.add("lost")
+	s.redis.Restart()
+	other := s.open(AckIndex)
+	require.Equal(t, []string{"1", "2"}, other.labels())
+	require.Len(t, other.losses(), 1)
+
+	_, err = other.Flush(t.Context(), ns)
+	require.NoError(t, err)
+	s.wipe()
+	require.Equal(t, []string{"1", "2"}, other.labels())
+	require.Len(t, other.losses(), 2, "the first mark was journaled")
 }
 
 func TestAnotherFrontendShipsForOneThatCannot(t *testing.T) {
@@ -131,6 +155,18 @@ func TestTwoPrimariesCannotBothAcknowledge(t *testing.T) {
 	}
 	s.wipe()
 	require.Equal(t, want, s.open(AckJournal).labels())
+}
+
+func TestAReplacedPrimaryIsNotReadAfterAQuietSpell(t *testing.T) {
+	s := newSite(t, "--repl-diskless-sync-delay", "0")
+	old := s.open(AckJournal)
+	old.add("1")
+	s.openAt(staleReplica(s, func() { old.add("2") }).URL, AckJournal).add("3")
+	n := old.namespace(ns)
+	n.mu.Lock()
+	n.checked, n.used = n.checked.Add(-time.Minute), n.checked.Add(-time.Minute)
+	n.mu.Unlock()
+	require.Equal(t, []string{"1", "2", "3"}, old.labels())
 }
 
 func TestAFrontendPausedAcrossARecoveryDoesNotAcknowledge(t *testing.T) {
@@ -247,6 +283,32 @@ func TestDamageToTheJournalStopsARecoveryAndIsNamed(t *testing.T) {
 	require.ErrorContains(t, err, "lacks commits 2 to 2")
 	require.NoError(t, s.store.Put(t.Context(), middle, whole))
 	require.Equal(t, []string{"1", "2", "3"}, f.labels())
+}
+
+func TestARecoveryThatCannotFinishKeepsRedisAndLittersNoMore(t *testing.T) {
+	s := newSite(t, "--appendonly", "no")
+	f := s.open(AckJournal)
+	f.add("1")
+	require.NoError(t, s.redis.Client().Save(t.Context()).Err())
+	f.add("2")
+	require.NoError(t, s.store.Put(t.Context(), s.names(entryDir(ns))[0], []byte("damage")))
+	s.redis.Restart()
+	for range 3 {
+		_, err := f.read()
+		require.ErrorContains(t, err, segment.ErrDamaged.Error())
+		require.Len(t, s.names(historyDir(ns)), 3+2, "the first history, and one fence and claim")
+	}
+	require.EqualValues(t, 1, s.redis.Client().ZCard(t.Context(), "millrace:{"+ns+"}:extents").Val())
+}
+
+func TestAnUnusedNamespaceIsForgotten(t *testing.T) {
+	f := newSite(t).open(AckJournal)
+	f.add("1")
+	n := f.namespace(ns)
+	n.forgetIfIdle(time.Now().Add(forgetAfter))
+	require.False(t, slices.Contains(f.all(), n))
+	f.add("2")
+	require.Equal(t, []string{"1", "2"}, f.labels())
 }
 
 func TestARedisAheadOfADamagedBucketIsNotDestroyed(t *testing.T) {

@@ -2,14 +2,11 @@ package journal
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"iter"
 	"slices"
-	"time"
 
 	"github.com/millrace-streams/millrace/index"
-	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -23,19 +20,8 @@ const (
 	loadPage = 2000
 )
 
-// Loss is what a state.LostKey holds: the period in which segments may have been
-// committed and acknowledged, and yet not journaled.
-type Loss struct {
-	Since time.Time `json:"since"`
-	Until time.Time `json:"until"`
-}
-
-// lossMargin is how long before the last journal object a lost commit's segment can have been made:
-// the time of an upload, a commit and a shipment, each at its slowest.
-func (j *Journal) lossMargin() time.Duration { return 3 * j.Timeout }
-
 // reload rebuilds Redis from a lineage, and makes the first commit of the history s.
-func (n *namespace) reload(ctx context.Context, lease *index.Recovery, l *lineage, s start, began time.Time) error {
+func (n *namespace) reload(ctx context.Context, lease *index.Recovery, l *lineage, s start, mark *index.Write) error {
 	if err := lease.Wipe(ctx); err != nil {
 		return err
 	}
@@ -60,12 +46,8 @@ func (n *namespace) reload(ctx context.Context, lease *index.Recovery, l *lineag
 		}
 		first.Lamport = max(first.Lamport, change.Lamport)
 	}
-	if n.Ack != AckJournal && n.name != state.SystemNamespace {
-		loss, err := json.Marshal(Loss{Since: l.written.Add(-n.lossMargin()), Until: began})
-		if err != nil {
-			return err
-		}
-		first.Writes = []index.Write{{Kind: index.WritePut, Key: []byte(state.LostKey(s.History)), Value: loss}}
+	if mark != nil {
+		first.Writes = []index.Write{*mark}
 	}
 	if err := load(first.Writes, 1); err != nil {
 		return err
@@ -155,44 +137,4 @@ func (j *Journal) fetch(ctx context.Context, names []string) iter.Seq2[[]index.C
 			}
 		}
 	}
-}
-
-// Journaled yields, in no set order and perhaps twice, each commit of the namespace's lineage that reached the
-// bucket after a time. It tells which of a Loss's segments were not lost.
-func (j *Journal) Journaled(ctx context.Context, name string, since time.Time) iter.Seq2[index.Change, error] {
-	return func(yield func(index.Change, error) bool) {
-		steps, err := j.namespace(name).stepsSince(ctx, since)
-		if err != nil {
-			yield(index.Change{}, err)
-			return
-		}
-		j.namespace(name).replay(ctx, &lineage{steps: steps})(yield)
-	}
-}
-
-// stepsSince goes back past checkpoints, and passes over what has been pruned.
-func (n *namespace) stepsSince(ctx context.Context, since time.Time) (steps []step, err error) {
-	marks, err := list(ctx, n.Journal, historyDir(n.name), parseHistoryName)
-	if err != nil {
-		return nil, err
-	}
-	entries, err := list(ctx, n.Journal, entryDir(n.name), parseEntryName)
-	if err != nil {
-		return nil, err
-	}
-	entries = slices.DeleteFunc(entries, func(e listed[entryName]) bool { return e.Modified.Before(since) })
-	for history, end := latestStart(marks), ^uint64(0); history != 0 && len(entries) > 0; {
-		for _, e := range entries {
-			if e.name.History == history && e.name.First <= end {
-				steps = append(steps, step{e.name, e.name.First, min(e.name.Last, end)})
-			}
-		}
-		entries = slices.DeleteFunc(entries, func(e listed[entryName]) bool { return e.name.History >= history })
-		s, err := get(ctx, n.Journal, historyName(n.name, history, kindStart), fromJSON[start])
-		if err != nil {
-			return nil, err
-		}
-		history, end = s.Parent, s.Base
-	}
-	return steps, nil
 }

@@ -40,6 +40,9 @@ func (n *namespace) ship(ctx context.Context, f index.Fence) error {
 			if n.durable, n.behindFrom = max(n.durable, durable), began; durable >= f.Seen {
 				n.unshipped = max(n.unshipped-backlog, 0)
 			}
+			if n.durable >= n.known.Seen { // the object may hold commits that were counted after it was begun
+				n.unshipped = 0
+			}
 		}
 		n.mu.Unlock()
 		if durable >= f.Seen {

@@ -23,6 +23,9 @@ import (
 // LostAndFound is the stream that takes the records whose commits were lost with Redis.
 const LostAndFound = "lost+found"
 
+// errTooSoon puts a salvage off, and with it the sweep.
+var errTooSoon = errors.New("appends from before the recovery may still be committed")
+
 // place is where an append starts in a segment.
 type place struct {
 	segment segment.ID
@@ -37,7 +40,7 @@ func (p *pass) salvage(ctx context.Context) error {
 		if err == nil {
 			loss, err = state.Decode[journal.Loss](entry.Value)
 		}
-		if err == nil && p.Journal != nil && p.namespace.Phase == namespace.Live {
+		if err == nil && p.Journal != nil && p.namespace.Phase != namespace.Deleting {
 			err = p.salvageLoss(ctx, *loss)
 		}
 		if err != nil {
@@ -55,6 +58,9 @@ func (p *pass) salvage(ctx context.Context) error {
 }
 
 func (p *pass) salvageLoss(ctx context.Context, loss journal.Loss) error {
+	if p.began.Before(loss.Until.Add(2 * p.State.Timeout())) {
+		return errTooSoon
+	}
 	snapshot, err := p.State.Read(ctx, p.name, index.Query{Keys: []string{index.HorizonKey}})
 	if err != nil {
 		return err
@@ -73,9 +79,13 @@ func (p *pass) salvageLoss(ctx context.Context, loss journal.Loss) error {
 	if err != nil {
 		return err
 	}
-	placed, err := p.journaledPlaces(ctx, atRisk)
+	placed, changed, err := p.journaledPlaces(ctx, loss.Since, atRisk)
 	if err != nil {
 		return err
+	}
+	// An absent namespace has just been deleted, or else its creation was among the lost commits.
+	if changed && p.namespace.Phase == namespace.Absent {
+		return nil
 	}
 	slices.SortFunc(ids, func(a, b segment.ID) int { return a.Time().Compare(b.Time()) })
 	found := 0
@@ -91,27 +101,29 @@ func (p *pass) salvageLoss(ctx context.Context, loss journal.Loss) error {
 	return nil
 }
 
-func (p *pass) journaledPlaces(ctx context.Context, wanted func(segment.ID) bool) (map[place]bool, error) {
-	placed := map[place]bool{}
-	for change, err := range p.Journal.Journaled(ctx, p.name, time.Time{}) {
+// journaledPlaces also reports whether the namespace's own entry changed in that time.
+func (p *pass) journaledPlaces(ctx context.Context, since time.Time, wanted func(segment.ID) bool) (placed map[place]bool, changed bool, err error) {
+	placed = map[place]bool{}
+	for change, err := range p.Journal.Journaled(ctx, p.name, since) {
 		if err != nil {
-			return nil, err
+			return nil, false, err
 		}
 		for _, w := range change.Writes {
+			changed = changed || string(w.Key) == state.NamespaceKey
 			if w.Kind != index.WriteAddExtent {
 				continue
 			}
 			e, err := w.Extent()
 			l, locatorErr := segment.DecodeLocator(e.Locator)
 			if err = errors.Join(err, locatorErr); err != nil {
-				return nil, err
+				return nil, false, err
 			}
 			if wanted(l.Segment) {
 				placed[place{l.Segment, l.First.At, l.Skip}] = true
 			}
 		}
 	}
-	return placed, nil
+	return placed, changed, nil
 }
 
 // salvageSegment appends under an idempotency key, so that a repeat adds nothing.
@@ -129,7 +141,11 @@ func (p *pass) salvageSegment(ctx context.Context, id segment.ID, placed map[pla
 	}
 	var records []segment.Record
 	for u := range uploads {
-		for i := 0; i < len(u.Records) && !placed[place{id, u.At, u.Skip}]; i++ {
+		// If a salvage's own append was lost, so was the removal of its mark, and it is done again.
+		if u.Stream == LostAndFound || placed[place{id, u.At, u.Skip}] {
+			continue
+		}
+		for i := range u.Records {
 			records = append(records, segment.Record{Body: describe(u.Stream, &u.Records[i])})
 		}
 	}
