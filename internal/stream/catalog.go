@@ -30,8 +30,8 @@ type Catalog struct {
 	// Views are in the order of their numbers.
 	Views     []*View
 	namespace string
-	commit    uint64
-	log       *Log
+	moment
+	log *Log
 }
 
 // relist keeps a stream's QueryableKey in step with its entry.
@@ -123,7 +123,7 @@ func (c *Catalog) read(ctx context.Context, expected []Ref) (now *Catalog, liste
 		number, name := state.SplitQueryableKey(key)
 		listed = append(listed, Ref{Namespace: c.namespace, Name: name, Only: number})
 	}
-	now = &Catalog{namespace: c.namespace, commit: snapshot.Commit, log: c.log}
+	now = &Catalog{namespace: c.namespace, moment: momentOf(snapshot), log: c.log}
 	at := nowMillis()
 	for i, ref := range expected {
 		s, err := state.Decode[Stream](c.log.state.Learn(c.namespace, ref.key(), snapshot.Values[i]))
@@ -137,8 +137,8 @@ func (c *Catalog) read(ctx context.Context, expected []Ref) (now *Catalog, liste
 			continue
 		}
 		v := c.Find(ref.Only)
-		if v == nil || v.Log != snapshot.Logs[i] {
-			v = &View{Ref: ref, Stream: s, Log: snapshot.Logs[i], commit: snapshot.Commit, log: c.log}
+		if v == nil || v.history != snapshot.History || v.Log != snapshot.Logs[i] {
+			v = &View{Ref: ref, Stream: s, Log: snapshot.Logs[i], moment: now.moment, log: c.log}
 		}
 		now.Views = append(now.Views, v)
 	}

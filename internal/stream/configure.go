@@ -29,7 +29,7 @@ func (l *Log) Reconfigure(ref Ref, change func(tx *state.Tx, s *Stream) error) (
 			changed.Outgrown = append(slices.Clip(s.Outgrown), had)
 			tx.Do(index.Append(s.Number, index.Run{}), index.Receipt(state.GrowthKey(s.Number, had), nil))
 		}
-		changed.Revision++
+		changed.Revision = max(changed.Revision+1, uint64(nowMillis()))
 		tx.Do(index.Wake(s.Number))
 		return putStream(tx, ref.Name, &changed)
 	})

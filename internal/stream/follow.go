@@ -46,7 +46,7 @@ func (f *Follower) Close() { f.leave() }
 // Latest returns the newest view, and a channel that is closed after the next commit that wakes the stream.
 func (f *Follower) Latest() (*View, <-chan struct{}, error) {
 	latest, changed := f.tail.Latest()
-	if latest.view != nil && latest.view.commit >= f.view.commit {
+	if latest.view != nil && !latest.view.before(f.view.moment) {
 		f.view = latest.view
 	}
 	return f.view, changed, latest.err

@@ -54,7 +54,7 @@ func (f *CatalogFollower) Wait(ctx context.Context) (*Catalog, error) {
 		if latest.err != nil {
 			return nil, latest.err
 		}
-		if latest.catalog != nil && latest.catalog.commit > f.catalog.commit {
+		if latest.catalog != nil && f.catalog.before(latest.catalog.moment) {
 			f.catalog = latest.catalog
 			return f.catalog, nil
 		}
@@ -82,7 +82,7 @@ func (c *Catalog) refresh(ctx context.Context) (*Catalog, error) {
 	)
 	for _, v := range now.Views {
 		before := c.Find(v.Number)
-		if before == v || before == nil && c.commit == 0 {
+		if before == v || before == nil && c.commit == 0 || now.history != c.history {
 			continue
 		}
 		from := v.Start
@@ -100,6 +100,9 @@ func (c *Catalog) refresh(ctx context.Context) (*Catalog, error) {
 	snapshot, err := c.log.state.Read(ctx, c.namespace, q)
 	if err != nil {
 		return nil, err
+	}
+	if snapshot.History != now.history {
+		return now, nil
 	}
 	for i, v := range grown {
 		// Those past the view's tail would be fetched again next time.

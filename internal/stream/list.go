@@ -47,7 +47,7 @@ func (l *Log) Views(ctx context.Context, namespace string, streams []Listed) ([]
 	views := make([]*View, len(streams))
 	for i, s := range streams {
 		ref := Ref{Namespace: namespace, Name: s.Name, Only: s.Number}
-		views[i] = &View{Ref: ref, Stream: s.Stream, Log: snapshot.Logs[i], history: snapshot.History, commit: snapshot.Commit, log: l}
+		views[i] = &View{Ref: ref, Stream: s.Stream, Log: snapshot.Logs[i], moment: momentOf(snapshot), log: l}
 	}
 	return views, nil
 }

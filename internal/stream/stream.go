@@ -83,7 +83,8 @@ type Stream struct {
 	Number  uint64 `json:"n"`
 	Created int64  `json:"created"`
 	Config
-	// Revision counts the changes of Config and schemas, on which the preparing of records depends.
+	// Revision rises with each change of Config and schemas, on which the preparing of records depends.
+	// It follows the clock, so that one which was lost with Redis, and may still be cached, is not used again.
 	Revision uint64 `json:"rev,omitempty"`
 	// Outgrown lists the partition counts that the stream had before, in order.
 	Outgrown []int `json:"outgrown,omitempty"`

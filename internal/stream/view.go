@@ -27,10 +27,19 @@ type View struct {
 	Ref
 	*Stream
 	index.Log
-	history, commit uint64
+	moment
 	// extents are consecutive ones of the stream's own log, fetched in the same round trip.
 	extents []index.Extent
 	log     *Log
+}
+
+// moment orders the states of a namespace. Commit numbers can fall between histories, if Redis lost some.
+type moment struct{ history, commit uint64 }
+
+func momentOf(s index.Snapshot) moment { return moment{s.History, s.Commit} }
+
+func (m moment) before(other moment) bool {
+	return m.history < other.history || m.history == other.history && m.commit < other.commit
 }
 
 // Stat returns a stream as it is now, without counting as a use of it.
@@ -80,7 +89,7 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64, extents int) (*Vie
 		}
 		if guess != nil && guess.Number == s.Number {
 			ref.Only = s.Number
-			v := &View{Ref: ref, Stream: s, Log: snapshot.Logs[0], history: snapshot.History, commit: snapshot.Commit, log: l}
+			v := &View{Ref: ref, Stream: s, Log: snapshot.Logs[0], moment: momentOf(snapshot), log: l}
 			if len(snapshot.Extents) > 0 {
 				v.extents = snapshot.Extents[0]
 			}
