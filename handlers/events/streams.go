@@ -19,13 +19,18 @@ import (
 	"github.com/millrace-streams/millrace/internal/stream"
 )
 
-const defaultPartitions = 8
+const (
+	defaultPartitions = 8
+	// maxRetentionBytes is the largest number that every JSON client reads exactly.
+	maxRetentionBytes = 1<<53 - 1
+)
 
 // settings are what may be set when a stream is created, and changed later.
 type settings struct {
 	Partitions *int `json:"partitions"`
-	// Retention is raw because null, which keeps for ever, differs from leaving it as it is.
-	Retention         jsontext.Value `json:"retention_seconds"`
+	// The retention limits are raw because null, which lifts one, differs from leaving it as it is.
+	RetentionSeconds  jsontext.Value `json:"retention_seconds"`
+	RetentionBytes    jsontext.Value `json:"retention_bytes"`
 	SchemaEnforcement *bool          `json:"schema_enforcement"`
 	Queryable         *bool          `json:"queryable"`
 }
@@ -40,15 +45,8 @@ func (s *settings) apply(c *stream.Config, least int, p *handlers.Problems) {
 		}
 		c.Partitions = *s.Partitions
 	}
-	if s.Retention != nil {
-		var age *int64
-		if err := json.Unmarshal(s.Retention, &age); err != nil || age != nil && (*age < 1 || *age > stream.MaxTTL) {
-			p.Add("retention_seconds", fmt.Sprintf("must be a whole number from 1 to %d, or null", stream.MaxTTL), "Send null to keep events for ever.")
-		}
-		if c.RetentionAge = 0; age != nil {
-			c.RetentionAge = *age
-		}
-	}
+	applyRetention("retention_seconds", s.RetentionSeconds, stream.MaxTTL, &c.RetentionAge, p)
+	applyRetention("retention_bytes", s.RetentionBytes, maxRetentionBytes, &c.RetentionBytes, p)
 	if s.SchemaEnforcement != nil {
 		c.SchemaEnforced = *s.SchemaEnforcement
 	}
@@ -59,12 +57,26 @@ func (s *settings) apply(c *stream.Config, least int, p *handlers.Problems) {
 	}
 }
 
+func applyRetention(field string, sent jsontext.Value, most int64, limit *int64, p *handlers.Problems) {
+	if sent == nil {
+		return
+	}
+	var n *int64
+	if err := json.Unmarshal(sent, &n); err != nil || n != nil && (*n < 1 || *n > most) {
+		p.Add(field, fmt.Sprintf("must be a whole number from 1 to %d, or null", most), "Send null for no limit.")
+	}
+	if *limit = 0; n != nil {
+		*limit = *n
+	}
+}
+
 type description struct {
 	ID                string `json:"id"`
 	Name              string `json:"name"`
 	ContentType       string `json:"content_type"`
 	Partitions        int    `json:"partitions"`
 	RetentionSeconds  *int64 `json:"retention_seconds"`
+	RetentionBytes    *int64 `json:"retention_bytes"`
 	SchemaEnforcement bool   `json:"schema_enforcement"`
 	Queryable         bool   `json:"queryable"`
 	Closed            bool   `json:"closed"`
@@ -82,6 +94,9 @@ func describe(v *stream.View) description {
 	}
 	if v.RetentionAge > 0 {
 		d.RetentionSeconds = &v.RetentionAge
+	}
+	if v.RetentionBytes > 0 {
+		d.RetentionBytes = &v.RetentionBytes
 	}
 	return d
 }

@@ -19,7 +19,7 @@ func testStreamLife(t *testing.T, a, b testenv.Client) {
 	created := a.Do(t, http.MethodPost, "/v2/streams", `{"name":"shop/é"}`, asJSON...)
 	want := bodyAs[map[string]any](t, created, http.StatusCreated)
 	require.Regexp(t, `^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$`, want["id"])
-	require.JSONEq(t, fmt.Sprintf(`{"id":%q,"name":"shop/é","content_type":"application/json","partitions":8,"retention_seconds":null,
+	require.JSONEq(t, fmt.Sprintf(`{"id":%q,"name":"shop/é","content_type":"application/json","partitions":8,"retention_seconds":null,"retention_bytes":null,
 		"schema_enforcement":false,"queryable":true,"closed":false,"created_at":%q,"first_sequence":0,"next_sequence":0,"bytes_appended":0}`, want["id"], want["created_at"]), created.Body)
 	require.Equal(t, created.Body, b.Do(t, http.MethodGet, created.Header.Get("Location"), "").Body)
 	requireStructured(t, b.Do(t, http.MethodPost, "/v2/streams", `{"name":"shop/é"}`), http.StatusConflict, "STREAM_ALREADY_EXISTS")
@@ -32,7 +32,9 @@ func testStreamLife(t *testing.T, a, b testenv.Client) {
 	}
 	require.Subset(t, patch(`{"retention_seconds":60,"partitions":9}`), map[string]any{"retention_seconds": 60.0, "partitions": 9.0, "next_sequence": 1.0})
 	require.Subset(t, patch(`{"schema_enforcement":true}`), map[string]any{"retention_seconds": 60.0, "partitions": 9.0, "schema_enforcement": true})
-	require.Subset(t, patch(`{"retention_seconds":null}`), map[string]any{"retention_seconds": nil, "schema_enforcement": true})
+	require.Subset(t, patch(`{"retention_bytes":4096}`), map[string]any{"retention_seconds": 60.0, "retention_bytes": 4096.0})
+	require.Subset(t, patch(`{"retention_seconds":null}`), map[string]any{"retention_seconds": nil, "retention_bytes": 4096.0, "schema_enforcement": true})
+	require.Subset(t, patch(`{"retention_bytes":null}`), map[string]any{"retention_bytes": nil})
 
 	a.Do(t, http.MethodDelete, byID.path(), "").Require(t, http.StatusNoContent)
 	requireStructured(t, byName.post(t, b, eventBatch(plainEvent)), http.StatusNotFound, "STREAM_NOT_FOUND")
@@ -48,6 +50,7 @@ func testStreamSettings(t *testing.T, a, b testenv.Client) {
 		``: {"name"}, `[]`: {"body"}, `{`: {"request"}, `{"name":7}`: {"name"}, `{"name":"x","name":"y"}`: {"request"},
 		`{"name":"x","partitons":2}`: {"partitons"}, `{"name":"x","partitions":"2"}`: {"partitions"}, `{"name":"x","partitions":257}`: {"partitions"},
 		`{"name":"x","schema_enforcement":"yes"}`: {"schema_enforcement"}, `{"name":"x","retention_seconds":1.5}`: {"retention_seconds"},
+		`{"name":"x","retention_bytes":0}`: {"retention_bytes"}, `{"name":"x","retention_bytes":9007199254740992}`: {"retention_bytes"},
 		`{"name":"a\n","partitions":0,"retention_seconds":-1}`: {"name", "partitions", "retention_seconds"},
 	} {
 		requireBadFields(t, a.Do(t, http.MethodPost, "/v2/streams", body), fields...)
