@@ -181,11 +181,11 @@ func TestDamageIsAnInternalErrorInBothEventAPIs(t *testing.T) {
 		requireIntakeError(t, reader.Do(t, http.MethodGet, "/v1/events/"+id, ""), http.StatusInternalServerError, "internal_error")
 	}
 	t.Run("embedded", func(t *testing.T) {
-		server := testenv.StartEmbedded(t)
+		server := testenv.StartEmbedded(t, noUpkeep...)
 		test(t, testenv.Deployment{server}, directory(server.DataDir))
 	})
 	t.Run("cluster", func(t *testing.T) {
-		cluster := testenv.StartCluster(t, 2)
+		cluster := testenv.StartCluster(t, 2, noUpkeep...)
 		test(t, cluster.Frontends, cluster.Bucket)
 	})
 }

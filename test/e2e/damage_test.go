@@ -41,12 +41,12 @@ func TestDamageIsAnErrorThatNamesTheObject(t *testing.T) {
 	t.Parallel()
 	t.Run("embedded", func(t *testing.T) {
 		t.Parallel()
-		server := testenv.StartEmbedded(t)
+		server := testenv.StartEmbedded(t, noUpkeep...)
 		testDamage(t, server, directory(server.DataDir))
 	})
 	t.Run("cluster", func(t *testing.T) {
 		t.Parallel()
-		cluster := testenv.StartCluster(t, 1)
+		cluster := testenv.StartCluster(t, 1, noUpkeep...)
 		testDamage(t, cluster.Frontends[0], cluster.Bucket)
 	})
 }

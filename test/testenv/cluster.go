@@ -37,10 +37,14 @@ type ProxiedFrontend struct {
 	ToRedis, ToS3 *Proxy
 }
 
-// AddProxiedFrontend starts one more frontend, whose faults touch no other.
+// AddProxiedFrontend starts one more frontend, whose faults touch no other. It does no upkeep,
+// whose traffic would spring a trap, unless an --upkeep-interval among the flags says so.
 func (c *Cluster) AddProxiedFrontend(flags ...string) *ProxiedFrontend {
 	c.t.Helper()
 	toRedis, toS3 := NewProxy(c.t, c.Redis.Addr), NewProxy(c.t, c.Bucket.Addr())
+	if !slices.Contains(c.flags, "--upkeep-interval") {
+		flags = append([]string{"--upkeep-interval", "0"}, flags...)
+	}
 	return &ProxiedFrontend{Server: c.addFrontend(toRedis.Addr, toS3.Addr, flags), ToRedis: toRedis, ToS3: toS3}
 }
 
