@@ -1,11 +1,12 @@
 package index
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
+	"crypto/tls"
 	"errors"
 	"fmt"
-	"net/url"
 	"strconv"
 	"strings"
 	"sync"
@@ -19,10 +20,11 @@ const versionKey = "millrace:version"
 
 // Redis is the index that frontends share.
 type Redis struct {
-	client  redis.UniversalClient
-	channel string
-	pubsub  *redis.PubSub
-	notices chan Notice
+	client   redis.UniversalClient
+	topology topology
+	channel  string
+	pubsub   *redis.PubSub
+	notices  chan Notice
 
 	writer  string
 	serial  atomic.Uint64
@@ -42,47 +44,97 @@ func (k redisKeys) shared() []string {
 	return []string{k.meta, k.values, k.listed, k.extents, k.changes}
 }
 
-// OpenRedis connects, and checks that the server is fit to hold the index.
+// OpenRedis connects, and checks that every primary is fit to hold the index. redis_url.go has the forms of the URL.
 // Calls are meant to finish within timeout, which leaves room to re-send one whose reply is lost.
 func OpenRedis(ctx context.Context, rawURL string, timeout time.Duration) (*Redis, error) {
-	options, err := redis.ParseURL(rawURL)
+	return openRedisWith(ctx, rawURL, timeout, func(r *Redis) (string, error) {
+		return r.stamp(ctx, versionKey, strconv.Itoa(Version))
+	})
+}
+
+// ViewRedis is OpenRedis for a caller that only reads. It leaves an empty Redis empty.
+func ViewRedis(ctx context.Context, rawURL string, timeout time.Duration) (*Redis, error) {
+	return openRedisWith(ctx, rawURL, timeout, func(r *Redis) (string, error) {
+		stored, err := r.peek(ctx, versionKey)
+		return cmp.Or(stored, strconv.Itoa(Version)), err
+	})
+}
+
+func openRedisWith(ctx context.Context, rawURL string, timeout time.Duration, version func(*Redis) (string, error)) (*Redis, error) {
+	target, err := parseRedisURL(rawURL)
 	if err != nil {
-		if parse, ok := errors.AsType[*url.Error](err); ok {
-			err = parse.Err // its text would repeat the password
-		}
-		return nil, fmt.Errorf("the Redis URL is not of the form redis://[user:password@]host:port[/db]: %w", err)
+		return nil, err
 	}
-	options.ContextTimeoutEnabled = true
-	options.DialTimeout, options.ReadTimeout, options.WriteTimeout = timeout/3, timeout/3, timeout/3
-	options.MaxRetries, options.DialerRetries = -1, 1 // persist does the retrying
+	if err := target.loadTLS(); err != nil {
+		return nil, fmt.Errorf("the Redis URL's %w", err)
+	}
 	r := &Redis{
-		client:  redis.NewClient(options),
-		channel: noticeChannel(options.DB),
-		notices: make(chan Notice, noticeBacklog),
-		writer:  rand.Text(),
+		client:   target.connect(timeout),
+		topology: target.topology,
+		channel:  noticeChannel(target.options.DB),
+		notices:  make(chan Notice, noticeBacklog),
+		writer:   rand.Text(),
 	}
-	if err := r.check(ctx); err != nil {
-		return nil, errors.Join(fmt.Errorf("cannot use Redis at %s: %w", options.Addr, err), r.client.Close())
+	if err = r.checkPrimaries(ctx); err == nil {
+		err = checkStoredVersion(version(r))
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("cannot use %s: %w", target, err), r.client.Close())
 	}
 	r.pubsub = r.client.Subscribe(ctx, r.channel)
 	go r.listen()
 	return r, nil
 }
 
-func (r *Redis) check(ctx context.Context) error {
-	// INFO, unlike CONFIG, is open on managed services.
-	var info string
-	err := persist(ctx, func() (err error) {
-		info, err = r.client.Info(ctx, "memory").Result()
+func (r *Redis) checkPrimaries(ctx context.Context) error {
+	var unfit atomic.Pointer[error]
+	err := persist(ctx, func() error {
+		return r.eachPrimary(ctx, func(node redis.Cmdable) error {
+			// INFO, unlike CONFIG, is open on managed services.
+			info, err := node.Info(ctx).Result()
+			if err != nil {
+				return err
+			}
+			if err := r.checkInfo(info); err != nil {
+				unfit.Store(&err) // and not returned, which would have it tried again
+			}
+			return nil
+		})
+	})
+	if cause := unfit.Load(); cause != nil {
+		return *cause
+	} else if r.topology == sentinel && errors.Is(err, redis.Nil) {
+		return errors.New("they know no primary of that name")
+	}
+	return err
+}
+
+func (r *Redis) checkInfo(info string) error {
+	switch policy := infoField(info, "maxmemory_policy"); {
+	case infoField(info, "sentinel_masters") != "":
+		return errors.New("it is a Sentinel, so the URL must be " + urlForms[sentinel])
+	case infoField(info, "cluster_enabled") == "1" && r.topology != cluster:
+		return errors.New("it is a node of a cluster, so the URL must be " + urlForms[cluster])
+	case policy != "" && policy != "noeviction":
+		return fmt.Errorf("maxmemory-policy is %s, which can evict the index; set it to noeviction on every node", policy)
+	}
+	return nil
+}
+
+// peek returns what a key holds, or nothing.
+func (r *Redis) peek(ctx context.Context, key string) (stored string, err error) {
+	err = persist(ctx, func() (err error) {
+		if stored, err = r.client.Get(ctx, key).Result(); errors.Is(err, redis.Nil) {
+			return nil
+		}
 		return err
 	})
-	if err != nil {
-		return err
-	}
-	if policy := infoField(info, "maxmemory_policy"); policy != "" && policy != "noeviction" {
-		return fmt.Errorf("its maxmemory-policy is %s, which can evict the index; set it to noeviction", policy)
-	}
-	return r.stampVersion(ctx)
+	return stored, err
+}
+
+// StoredDeployment is Deployment that claims nothing. The id is empty if Redis belongs to none.
+func (r *Redis) StoredDeployment(ctx context.Context) (string, error) {
+	return r.peek(ctx, deploymentKey)
 }
 
 // stamp returns what a key holds, after setting it if it was absent. It writes only if it must,
@@ -100,8 +152,7 @@ func (r *Redis) stamp(ctx context.Context, key, value string) (stored string, er
 	return stored, err
 }
 
-func (r *Redis) stampVersion(ctx context.Context) error {
-	stored, err := r.stamp(ctx, versionKey, strconv.Itoa(Version))
+func checkStoredVersion(stored string, err error) error {
 	if err != nil {
 		return err
 	}
@@ -142,9 +193,10 @@ func persist(ctx context.Context, call func() error) error {
 
 func passing(err error) bool {
 	if _, answered := errors.AsType[redis.Error](err); !answered {
-		return !errors.Is(err, redis.ErrClosed)
+		_, distrusted := errors.AsType[*tls.CertificateVerificationError](err)
+		return !distrusted && !errors.Is(err, redis.ErrClosed)
 	}
-	for _, prefix := range [...]string{"LOADING", "BUSY", "READONLY", "MASTERDOWN", "CLUSTERDOWN", "TRYAGAIN"} {
+	for _, prefix := range [...]string{"LOADING", "BUSY", "READONLY", "MASTERDOWN", "CLUSTERDOWN", "TRYAGAIN", "MOVED", "ASK"} {
 		if redis.HasErrorPrefix(err, prefix) {
 			return true
 		}
@@ -156,7 +208,9 @@ func passing(err error) bool {
 func (r *Redis) Client() redis.UniversalClient { return r.client }
 
 // Ping implements Index.
-func (r *Redis) Ping(ctx context.Context) error { return r.client.Ping(ctx).Err() }
+func (r *Redis) Ping(ctx context.Context) error {
+	return r.eachPrimary(ctx, func(node redis.Cmdable) error { return node.Ping(ctx).Err() })
+}
 
 // Close implements Index.
 func (r *Redis) Close() error { return errors.Join(r.pubsub.Close(), r.client.Close()) }

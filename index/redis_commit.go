@@ -64,7 +64,7 @@ func (r *Redis) CommitIn(ctx context.Context, namespace string, f Fence, txns []
 func unanswered(err error) bool {
 	_, answered := errors.AsType[redis.Error](err)
 	network, _ := errors.AsType[*net.OpError](err)
-	return err != nil && !answered && (network == nil || network.Op != "dial")
+	return err != nil && !answered && (network == nil || network.Op != "dial") && !errors.Is(err, redis.ErrClusterTopologyUnhealthy)
 }
 
 func (t Txn) appendInstructions(args []any) []any {
