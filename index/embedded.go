@@ -51,6 +51,27 @@ func OpenEmbedded(path string) (*Embedded, error) {
 	return &Embedded{db: db, notices: make(chan Notice, noticeBacklog)}, nil
 }
 
+// ViewEmbedded opens an existing index file for reading. No server can use the file until Close.
+func ViewEmbedded(path string) (*Embedded, error) {
+	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: 200 * time.Millisecond, ReadOnly: true})
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		err = ErrInUse
+	}
+	if err != nil {
+		return nil, fmt.Errorf("index file %s: %w", path, err)
+	}
+	err = db.View(func(tx *bolt.Tx) error {
+		if format := tx.Bucket(formatBucket); format != nil && len(format.Get(versionName)) == 8 {
+			return checkVersion(binary.BigEndian.Uint64(format.Get(versionName)))
+		}
+		return errors.New("it has no index version")
+	})
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("index file %s: %w", path, err), db.Close())
+	}
+	return &Embedded{db: db}, nil
+}
+
 func stampVersion(tx *bolt.Tx) error {
 	format, err := tx.CreateBucketIfNotExists(formatBucket)
 	if err != nil {

@@ -36,6 +36,12 @@ func OpenDir(root string) (*DirStore, error) {
 	return s, s.makeDir(partial)
 }
 
+// ViewDir opens an existing store for reading, and changes nothing in it.
+func ViewDir(root string) (*DirStore, error) {
+	_, err := os.Stat(root)
+	return &DirStore{root: root}, err
+}
+
 func (s *DirStore) path(name string) (string, error) {
 	local, err := filepath.Localize(name)
 	if err != nil {

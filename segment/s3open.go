@@ -26,6 +26,8 @@ type S3Config struct {
 	Prefix   string
 	// Credentials replaces the standard AWS chain if it is set.
 	Credentials aws.CredentialsProvider
+	// ReadOnly leaves out the test of writing.
+	ReadOnly bool
 }
 
 // OpenS3 connects to a bucket, and fails unless it can list, write and read there.
@@ -56,7 +58,7 @@ func OpenS3(ctx context.Context, c S3Config) (*S3Store, error) {
 	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
 		s.prefix = prefix + "/"
 	}
-	if err := s.probe(ctx); err != nil {
+	if err := s.probe(ctx, c.ReadOnly); err != nil {
 		return nil, fmt.Errorf("S3 bucket %q at %s %s: %w", c.Bucket, cmp.Or(c.Endpoint, "AWS"), explain(err), err)
 	}
 	return s, nil
@@ -73,8 +75,8 @@ func newRetryer() aws.Retryer {
 	})
 }
 
-func (s *S3Store) probe(ctx context.Context) error {
-	if err := s.Ping(ctx); err != nil {
+func (s *S3Store) probe(ctx context.Context, readOnly bool) error {
+	if err := s.Ping(ctx); err != nil || readOnly {
 		return err
 	}
 	if err := s.Put(ctx, probeObject, []byte("millrace\n")); err != nil {

@@ -24,20 +24,15 @@ type serveCommand struct {
 	Anonymous      bool      `help:"Let requests without credentials use streams."`
 	TrustedProxies []network `placeholder:"CIDR" help:"Proxies whose X-Forwarded-For is believed: addresses or ranges, separated by commas."`
 
-	DataDir    string      `default:"./millrace-data" group:"Storage" help:"Where the embedded server keeps everything."`
-	RedisURL   string      `name:"redis-url" placeholder:"URL" group:"Storage" help:"Redis for the index: redis://[user:password@]host:port[/db]."`
-	S3Bucket   string      `name:"s3-bucket" env:"MILLRACE_S3_BUCKET" placeholder:"NAME" group:"Storage" help:"Bucket for segments. Credentials and region come from the standard AWS chain."`
-	S3Endpoint string      `name:"s3-endpoint" env:"MILLRACE_S3_ENDPOINT" placeholder:"URL" group:"Storage" help:"An S3-compatible store to use instead of AWS."`
-	S3Prefix   string      `name:"s3-prefix" env:"MILLRACE_S3_PREFIX" placeholder:"PREFIX" group:"Storage" help:"Keep all objects under this prefix."`
-	Ack        journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is index only if Redis syncs every write and has no replicas."`
+	storageFlags
+	Ack journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is index only if Redis syncs every write and has no replicas."`
 
 	UpkeepInterval time.Duration `default:"10s" group:"Upkeep" help:"Pause between passes of compaction and retention. With 0 this frontend leaves upkeep to the others."`
 	SweepGrace     time.Duration `default:"10m" group:"Upkeep" help:"How old a segment must be before it is deleted for having no use."`
 
-	FlushInterval  time.Duration `default:"0s" group:"Tuning" help:"Least time between a namespace's uploads. Raise it where PUTs cost money."`
-	UploadSlots    int           `default:"4" group:"Tuning" help:"Uploads of one namespace that may overlap."`
-	CacheSize      byteSize      `default:"256MiB" group:"Tuning" help:"Memory for cached blocks, frames and index values."`
-	BackendTimeout time.Duration `default:"10s" group:"Tuning" help:"Time allowed for a step against Redis or S3. An append is answered within twice this."`
+	FlushInterval time.Duration `default:"0s" group:"Tuning" help:"Least time between a namespace's uploads. Raise it where PUTs cost money."`
+	UploadSlots   int           `default:"4" group:"Tuning" help:"Uploads of one namespace that may overlap."`
+	CacheSize     byteSize      `default:"256MiB" group:"Tuning" help:"Memory for cached blocks, frames and index values."`
 
 	LongPollTimeout  time.Duration `default:"20s" group:"Limits" help:"How long a Durable Streams long-poll waits."`
 	SSEMaxAge        time.Duration `name:"sse-max-age" default:"45s" group:"Limits" help:"How long an SSE response lasts before its client must reconnect."`
@@ -53,19 +48,14 @@ type serveCommand struct {
 	PprofListen string     `placeholder:"ADDRESS" group:"Diagnostics" help:"Serve Go profiles here, with no credentials."`
 }
 
-func (s *serveCommand) clustered() bool { return s.RedisURL != "" }
-
 // buffersPerBody leaves room for a body as sent, decompressed, and encoded again for a reader.
 const buffersPerBody = 4
 
 func (s *serveCommand) check() error {
+	if err := s.checkStorage(); err != nil {
+		return err
+	}
 	switch {
-	case s.clustered() && s.S3Bucket == "":
-		return errors.New("--redis-url needs --s3-bucket: a cluster keeps its index in Redis and its records in a bucket")
-	case !s.clustered() && s.S3Bucket != "":
-		return errors.New("--s3-bucket needs --redis-url: a cluster keeps its index in Redis and its records in a bucket")
-	case !s.clustered() && s.S3Endpoint+s.S3Prefix != "":
-		return errors.New("--s3-endpoint and --s3-prefix need --s3-bucket and --redis-url")
 	case s.clustered() && s.AdminKey == "" && !s.Anonymous:
 		return errors.New("a cluster needs --admin-key, the same on every frontend, or --anonymous")
 	case (s.TLSCert == "") != (s.TLSKey == ""):
@@ -76,8 +66,8 @@ func (s *serveCommand) check() error {
 		return fmt.Errorf("--buffer-size must be at least %d times --max-body-size", buffersPerBody)
 	case s.UploadSlots < 1 || s.MaxRequests < 1:
 		return errors.New("--upload-slots and --max-requests must be at least 1")
-	case s.BackendTimeout <= 0 || s.LongPollTimeout <= 0 || s.SSEMaxAge <= 0:
-		return errors.New("--backend-timeout, --long-poll-timeout and --sse-max-age must be above zero")
+	case s.LongPollTimeout <= 0 || s.SSEMaxAge <= 0:
+		return errors.New("--long-poll-timeout and --sse-max-age must be above zero")
 	case s.RateLimitWindow < time.Second:
 		return errors.New("--rate-limit-window must be at least 1s")
 	case s.AppTokenLifetime < time.Second:

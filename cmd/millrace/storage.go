@@ -49,7 +49,7 @@ func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (st
 	redis.SetLogger(redisLogger{logger})
 	storeCtx, cancel := context.WithTimeout(ctx, s.BackendTimeout)
 	defer cancel()
-	store, err := segment.OpenS3(storeCtx, segment.S3Config{Bucket: s.S3Bucket, Endpoint: s.S3Endpoint, Prefix: s.S3Prefix})
+	store, err := segment.OpenS3(storeCtx, s.s3Config())
 	if err != nil {
 		return storage{}, err
 	}
@@ -71,6 +71,12 @@ func (s *serveCommand) openStorage(ctx context.Context, logger *slog.Logger) (st
 func openDataDir(dir string) (storage, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return storage{}, err
+	}
+	// A new index would name no segment, so upkeep would delete them all.
+	if _, err := os.Stat(filepath.Join(dir, indexFile)); errors.Is(err, fs.ErrNotExist) {
+		if found, _ := fs.Glob(os.DirFS(dir), objectsDir+"/"+segment.ObjectPrefix("*")+"*"); len(found) > 0 {
+			return storage{}, fmt.Errorf("%s holds segments, but %s is missing: put it back, or move %[1]s away to start empty", objectsDir, indexFile)
+		}
 	}
 	// The index comes first, because its lock stands for the whole directory.
 	ix, err := index.OpenEmbedded(filepath.Join(dir, indexFile))
