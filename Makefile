@@ -8,8 +8,11 @@ ARGS ?=
 BENCH ?= .
 # How long `make fuzz` spends on each target.
 FUZZTIME ?= 10s
+# `make chaos` runs SEEDS seeds from SEED on. Its servers also get CHAOS_FLAGS.
+SEEDS ?= 20
+SEED ?= 1
 
-.PHONY: build run test lint bench fuzz tools
+.PHONY: build run test lint bench fuzz chaos chaos-mutants tools
 
 # The targets share the machine's cores, and some tests depend on getting them.
 .NOTPARALLEL:
@@ -43,6 +46,14 @@ bench:
 fuzz:
 	@scripts/install-tools redis minio
 	scripts/fuzz $(FUZZTIME)
+
+chaos:
+	@scripts/install-tools redis minio
+	go test -count=1 -v -parallel 2 -timeout 0 -run TestChaos ./test/chaos -seed $(SEED) -seeds $(SEEDS) -duration 10s
+
+chaos-mutants:
+	@scripts/install-tools redis minio
+	go test -count=1 -v -timeout 30m -run TestMutants ./test/chaos -seed $(SEED) -mutants
 
 tools:
 	@scripts/install-tools redis minio golangci-lint shellcheck node-modules python

@@ -15,12 +15,12 @@ import (
 type Proxy struct {
 	Addr string
 
-	t      testing.TB
-	target string
+	t testing.TB
 	// replied counts the bytes that the target has sent.
 	replied atomic.Int64
 
 	mu           sync.Mutex
+	target       string
 	listener     net.Listener // nil while refusing
 	links        map[*link]struct{}
 	hang         chan struct{} // while hanging, the channel that Heal closes
@@ -66,6 +66,18 @@ func (p *Proxy) Cut() {
 	defer p.mu.Unlock()
 	for l := range p.links {
 		l.close()
+	}
+}
+
+// Retarget sends new connections to another server of the test's, and cuts those to the last one.
+func (p *Proxy) Retarget(targetAddr string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.target != targetAddr {
+		p.target = targetAddr
+		for l := range p.links {
+			l.close()
+		}
 	}
 }
 
@@ -129,7 +141,10 @@ func (p *Proxy) accept(listener net.Listener) {
 }
 
 func (p *Proxy) serve(listener net.Listener, client net.Conn) {
-	server, err := net.Dial("tcp", p.target)
+	p.mu.Lock()
+	target := p.target
+	p.mu.Unlock()
+	server, err := net.Dial("tcp", target)
 	if err != nil {
 		client.Close()
 		return
@@ -138,7 +153,7 @@ func (p *Proxy) serve(listener net.Listener, client net.Conn) {
 	defer l.close()
 
 	p.mu.Lock()
-	if p.listener != listener { // Refuse came while dialling
+	if p.listener != listener || p.target != target { // Refuse or Retarget came while dialling
 		p.mu.Unlock()
 		return
 	}

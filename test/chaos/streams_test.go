@@ -1,0 +1,70 @@
+package chaos
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+)
+
+// mostPassing is how many passing streams there are before one is deleted.
+const mostPassing = 4
+
+// churn creates a stream, forks one or deletes one. It is for one client only.
+func (c *client) churn() {
+	var passing []string
+	c.record(func() { passing = slices.Clone(c.passing) })
+	if len(passing) >= mostPassing {
+		c.delete(c.pick(passing...))
+		return
+	}
+	c.batches++
+	name, l := fmt.Sprint("passing-", c.batches), &life{created: step{span: span{c.now(), never}}}
+	r, kind := request{method: http.MethodPut}, creations
+	var refusals []int
+	if c.IntN(4) > 0 {
+		l.source, kind = c.pick(append(passing, orders, trimmed)...), forks
+		l.forkedAt = max(0, c.tail(l.source)-c.IntN(3))
+		r.headers = []string{"Stream-Forked-From", "/v1/stream/" + l.source, "Stream-Fork-Offset", offset(l.forkedAt)}
+		if hasCommands(l.source) {
+			name, refusals = trimmed+"-"+name, []int{http.StatusBadRequest} // the point may have been trimmed
+		}
+	}
+	r.path = "/v1/stream/" + name
+	c.record(func() { c.streams[name] = l })
+	// There is no retry, because the first attempt could then arrive after the stream's deletion.
+	a := c.send(r)
+	if l.created.outcome = c.judge(kind, name, r, a, refusals...); a.absent() {
+		c.surprise(r, a)
+	} else if a.ok() {
+		l.created.ended = a.ended
+		c.record(func() { c.passing, c.tails[name] = append(c.passing, name), l.forkedAt })
+		c.counts.add(kind, 1)
+	}
+}
+
+// delete leaves the stream in use until it is surely gone.
+func (c *client) delete(name string) {
+	d := &step{span: span{c.now(), never}}
+	c.record(func() { c.streams[name].deleted = d })
+	r := request{method: http.MethodDelete, path: "/v1/stream/" + name}
+	for first := true; ; first = false {
+		a := c.send(r)
+		if first && a.absent() {
+			c.surprise(r, a)
+		}
+		if c.judge(deletions, name, r, a) != unknown {
+			d.outcome, d.ended = acknowledged, a.ended
+			c.record(func() { c.passing = slices.DeleteFunc(c.passing, func(s string) bool { return s == name }) })
+			c.counts.add(deletions, 1)
+			return
+		}
+		if !c.rest(20 * time.Millisecond) {
+			return
+		}
+	}
+}
+
+// hasCommands is true of streams whose positions have gaps in every API but S2.
+func hasCommands(stream string) bool { return strings.HasPrefix(stream, trimmed) }
