@@ -94,6 +94,11 @@ func (w *world) keeper() *stepper {
 	st, log := w.frontend(steppedIndex{w.connect(), k}, store)
 	logger := slog.New(slog.NewTextHandler(&k.warnings, &slog.HandlerOptions{Level: slog.LevelWarn}))
 	k.Keeper = &Keeper{Log: log, State: st, Store: store, Grace: w.grace, Logger: logger}
+	w.t.Cleanup(func() {
+		if k.finished != nil { // a failed test may leave it paused
+			k.finish()
+		}
+	})
 	return k
 }
 
