@@ -24,7 +24,8 @@ func TestExtentsRoundTripAndSortByLogThenEnd(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		a, b := rapid.Make[Extent]().Draw(t, "a"), rapid.Make[Extent]().Draw(t, "b")
 		log := rapid.Uint64Max(1<<64-2).Draw(t, "log")
-		got, err := decodeExtent(a.encode(log))
+		a.Log = log
+		got, err := ExtentRange{Onward: true}.decode(a.encode(log))
 		require.NoError(t, err)
 		require.Equal(t, a, got)
 		require.Negative(t, bytes.Compare(a.encode(log), b.encode(log+1)))

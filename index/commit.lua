@@ -157,6 +157,17 @@ local function writeValues()
   callInChunks('ZREM', listed, unlists)
 end
 
+-- Redis moves a shrunken set to a smaller table one step for each lookup, and keeps the large one meanwhile.
+-- Removing a member that is never there is such a lookup, and two for each that went are enough.
+local function dropExtents(from, to)
+  local left, absent = 2 * call('ZREMRANGEBYLEX', extents, '[' .. from, '(' .. to), {}
+  for i = 1, math.min(left, CHUNK) do absent[i] = '' end
+  while left > 0 do
+    call('ZREM', extents, unpack(absent))
+    left = left - #absent
+  end
+end
+
 local function flushExtents()
   local adds = {}
   for i = 1, #extentWrites, 2 do
@@ -167,7 +178,7 @@ local function flushExtents()
     else
       callInChunks('ZADD', extents, adds)
       adds = {}
-      call('ZREMRANGEBYLEX', extents, '[' .. first, '(' .. second)
+      dropExtents(first, second)
       logWrite('X', first, second)
     end
   end

@@ -4,8 +4,8 @@
 local steps = {}
 
 function steps.standing()
-  local shipped = call('HGET', meta, 'shipped')
-  return { tonumber(stored[3]) or 0, identity() == stored[4] and 1 or 0, commit, tonumber(shipped) or 0, lamport }
+  local shipped, entries = call('HGET', meta, 'shipped'), call('HLEN', values) + call('ZCARD', extents)
+  return { tonumber(stored[3]) or 0, identity() == stored[4] and 1 or 0, commit, tonumber(shipped) or 0, lamport, entries }
 end
 
 function steps.unshipped(after, count, size)

@@ -57,6 +57,8 @@ type Standing struct {
 	// Open is false if Redis has restarted or failed over since it entered the history, or a recovery has begun.
 	Open                     bool
 	Commit, Shipped, Lamport uint64
+	// Entries counts the keys and extents.
+	Entries uint64
 }
 
 // Standing needs no fence.
@@ -69,7 +71,7 @@ func (r *Redis) Standing(ctx context.Context, namespace string) (Standing, error
 	if err != nil {
 		return Standing{}, err
 	}
-	return Standing{History: n[0], Open: n[1] == 1, Commit: n[2], Shipped: n[3], Lamport: n[4]}, nil
+	return Standing{History: n[0], Open: n[1] == 1, Commit: n[2], Shipped: n[3], Lamport: n[4], Entries: n[5]}, nil
 }
 
 // These bound one reply of Redis.

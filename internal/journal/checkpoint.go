@@ -18,6 +18,8 @@ const (
 	// An object counts as at least minEntryCost, for its GET.
 	minEntryCost   = 16 << 10
 	minJournalCost = 32 * minEntryCost
+	// A checkpoint with fewer keys and extents than this is not replaced just for having shrunk.
+	minShrunkEntries = 4096
 	// A quiet namespace gets one when its journal is this old, so that deleted data leaves the bucket.
 	maxJournalAge = time.Hour
 	// clockAllowance covers a store that gives times in whole seconds, by its own clock.
@@ -51,7 +53,7 @@ func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 			latest, made = c.name, c.Modified
 		}
 	}
-	if due(latest, checkpoints, entries, force) {
+	if due(latest, checkpoints, entries, force || n.hasShrunk(ctx, latest, f)) {
 		made = time.Now()
 		if latest, err = n.checkpoint(ctx, f); err != nil {
 			return err
@@ -62,6 +64,20 @@ func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 
 func (c checkpointName) covers(e entryName) bool {
 	return e.History < c.History || e.History == c.History && e.Last <= c.From
+}
+
+// hasShrunk reports whether most of a checkpoint is dead, as after a compaction, whose commits are too small to
+// make the next one due. In doubt it says no, which only leaves a recovery more to read.
+func (n *namespace) hasShrunk(ctx context.Context, latest checkpointName, f index.Fence) bool {
+	if latest.History == 0 || latest.From == f.Seen {
+		return false
+	}
+	m, err := get(ctx, n.Journal, latest.in(n.name), fromJSON[manifest])
+	if err != nil || m.Entries < minShrunkEntries {
+		return false
+	}
+	standing, err := n.standing(ctx)
+	return err == nil && standing.Entries < m.Entries/2
 }
 
 func due(latest checkpointName, checkpoints []listed[checkpointName], entries []listed[entryName], force bool) bool {
@@ -88,7 +104,7 @@ func (n *namespace) checkpoint(ctx context.Context, f index.Fence) (checkpointNa
 	if err != nil {
 		return name, err
 	}
-	part, content := name, []byte(nil)
+	part, content, dumped := name, []byte(nil), 0
 	closePart := func() error {
 		part.Part++
 		err := n.put(ctx, part.in(n.name), content)
@@ -102,6 +118,7 @@ func (n *namespace) checkpoint(ctx context.Context, f index.Fence) (checkpointNa
 		if err != nil {
 			return name, err
 		}
+		dumped += len(writes)
 		content = append(content, joinChanges([][]byte{index.Change{Commit: f.Seen, Lamport: standing.Lamport, Writes: writes}.Encode()})...)
 	}
 	if err := closePart(); err != nil {
@@ -113,7 +130,7 @@ func (n *namespace) checkpoint(ctx context.Context, f index.Fence) (checkpointNa
 	} else if after.History != f.History {
 		return name, index.ErrStale
 	}
-	return name, n.putJSON(ctx, name.in(n.name), manifest{Parts: part.Part, Through: after.Seen})
+	return name, n.putJSON(ctx, name.in(n.name), manifest{Parts: part.Part, Through: after.Seen, Entries: uint64(dumped)})
 }
 
 // prune keeps the entries that a salvage may need: the recent ones, and all while one is pending.

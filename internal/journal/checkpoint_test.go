@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -29,6 +30,23 @@ func TestACheckpointReplacesTheJournal(t *testing.T) {
 	require.Len(t, s.names(checkpointDir(ns)), 2, "one manifest and its part")
 	s.wipe()
 	require.Equal(t, numbered(0, 41), f.labels())
+}
+
+func TestDroppedExtentsLeaveRedisAndTheCheckpoint(t *testing.T) {
+	s := newSite(t)
+	f := s.open(AckJournal)
+	const extents = 2 * minShrunkEntries
+	do := func(ops ...index.Op) {
+		_, err := f.Commit(t.Context(), ns, []index.Txn{{Ops: ops}})
+		require.NoError(t, err)
+	}
+	do(slices.Repeat([]index.Op{index.Append(1, index.Run{Count: 1})}, extents)...)
+	require.NoError(t, f.Fold(t.Context(), ns, true))
+	large := s.names(checkpointDir(ns))
+	do(index.DropExtents(1, 0, extents-1))
+	require.Less(t, s.redis.Client().MemoryUsage(t.Context(), "millrace:{"+ns+"}:extents", 0).Val(), int64(4<<10))
+	require.NoError(t, f.Fold(t.Context(), ns, false))
+	require.NotContains(t, s.names(checkpointDir(ns)), large[0])
 }
 
 // A dump takes many pages, between which keys and extents come, change and go.

@@ -26,6 +26,8 @@ type manifest struct {
 	Parts int `json:"parts"`
 	// Through is a commit after the end of the dump. Replay must reach it to give a true state.
 	Through uint64 `json:"through"`
+	// Entries counts the keys and extents that were dumped.
+	Entries uint64 `json:"entries,omitempty"`
 }
 
 // lineage is the way through the bucket to a namespace's latest state.
