@@ -6,6 +6,7 @@
 //
 //	BENCH_TIME     how long each measurement lasts (default 10s)
 //	BENCH_EVENTS   how many events the query workload stores (default 2000000)
+//	BENCH_STREAMS  how many idle streams the index size workload makes, and a tenth of its appends (default 100000)
 //	BENCH_FLAGS    extra flags for the frontends, such as "--upload-slots 2"
 //	BENCH_PROFILE  a directory that receives a CPU profile of the frontend for each measurement
 package bench
