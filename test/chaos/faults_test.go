@@ -161,8 +161,7 @@ func (r *run) restartRedisFrom(snapshot []byte) {
 // goBack replaces Redis by a copy that lacks acknowledged writes. One frontend is cut off before the copy is
 // made and is the first to meet it, so nothing that this frontend has seen tells it that the copy is stale.
 func (r *run) goBack(copyRedis func() (switchOver func())) {
-	awake := r.awake()
-	unaware := awake[0]
+	unaware := r.awake()[0]
 	unaware.avoided.Store(true)
 	unaware.toRedis.Hang()
 	switchOver := copyRedis()
@@ -173,7 +172,7 @@ func (r *run) goBack(copyRedis func() (switchOver func())) {
 	}
 	switchOver()
 	r.connect(unaware)
-	r.advance()
+	r.advanceWithVisitors()
 	r.connect(r.frontends...)
 }
 

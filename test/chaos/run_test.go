@@ -80,6 +80,8 @@ type run struct {
 	random *rand.Rand
 	redis  *testenv.Redis
 	store  *storeProxy
+	users  []*client
+	work   sync.WaitGroup
 
 	paused     *frontend
 	heldCommit *testenv.Trap
@@ -121,13 +123,35 @@ func (r *run) note(event string) {
 // advance waits for enough writes that some were both sent and acknowledged after the call.
 func (r *run) advance() { r.await(acknowledgedWrites, 40) }
 
-func (r *run) newClient(running context.Context, name string, number uint64) *client {
-	return &client{clients: r.clients, Rand: rand.New(rand.NewPCG(r.seed, 2+number)), running: running, name: name}
+// advanceWithVisitors is advance for when the usual clients may all be waiting on frontends that are cut off.
+func (r *run) advanceWithVisitors() {
+	running, stop := context.WithCancel(r.t.Context())
+	defer stop()
+	for range 10 {
+		r.startClient(running, "visitor", (*client).appendPlainly, 5*time.Millisecond)
+	}
+	r.advance()
+}
+
+func (r *run) newClient(running context.Context, name string) *client {
+	number := uint64(len(r.users))
+	c := &client{clients: r.clients, Rand: rand.New(rand.NewPCG(r.seed, 2+number)), running: running, name: fmt.Sprint(name, number)}
+	r.users = append(r.users, c)
+	return c
+}
+
+func (r *run) startClient(running context.Context, name string, act func(*client), rest time.Duration) {
+	c := r.newClient(running, name)
+	r.work.Go(func() {
+		for c.rest(rest) {
+			act(c)
+		}
+	})
 }
 
 // play runs the clients through the faults, and returns what the checker finds.
 func (r *run) play(atLeast time.Duration) []violation {
-	owner := r.newClient(r.t.Context(), "owner", 0)
+	owner := r.newClient(r.t.Context(), "owner")
 	for _, name := range []string{orders, ledger, trimmed, intake, tagged} {
 		settings := fmt.Sprintf(`{"name":%q,"queryable":%t}`, name, name != trimmed) // or every query would warn of its gap
 		testenv.WaitFor(r.t, "stream "+name, func() bool {
@@ -138,19 +162,11 @@ func (r *run) play(atLeast time.Duration) []violation {
 	}
 
 	running, stop := context.WithCancel(r.t.Context())
-	var work sync.WaitGroup
-	defer work.Wait()
+	defer r.work.Wait()
 	defer stop()
-	var all []*client
 	for _, m := range mix {
-		for i := range m.count {
-			c := r.newClient(running, fmt.Sprint(m.name, i), uint64(1+len(all)))
-			all = append(all, c)
-			work.Go(func() {
-				for c.rest(m.rest) {
-					m.act(c)
-				}
-			})
+		for range m.count {
+			r.startClient(running, m.name, m.act, m.rest)
 		}
 	}
 	r.advance()
@@ -160,12 +176,12 @@ func (r *run) play(atLeast time.Duration) []violation {
 		return r.counts.of(sweptSegments) > 0 && r.counts.of(checkpoints) > 0
 	})
 	stop()
-	work.Wait()
-	return check(&r.history, r.readBucket(owner, all))
+	r.work.Wait()
+	return check(&r.history, r.readBucket(owner))
 }
 
 // readBucket returns the streams as a new frontend finds them, with nothing left but the bucket.
-func (r *run) readBucket(owner *client, all []*client) map[string]contents {
+func (r *run) readBucket(owner *client) map[string]contents {
 	r.note("final wipe")
 	for _, f := range r.frontends {
 		select {
@@ -180,24 +196,29 @@ func (r *run) readBucket(owner *client, all []*client) map[string]contents {
 	require.Zero(r.t, r.redis.Client().DBSize(r.t.Context()).Val())
 	r.frontends[0].Restart()
 
-	for _, c := range all {
+	for _, c := range r.users {
 		if len(c.sent) > 0 {
-			testenv.WaitFor(r.t, "an answer to a repeated request", func() bool { return c.attempt(c.sent[len(c.sent)-1]) })
+			r.settle("an answer to a repeated request", func() bool { return c.attempt(c.sent[len(c.sent)-1]) })
 		}
 	}
 	final := map[string]contents{}
 	for _, name := range slices.Sorted(maps.Keys(r.streams)) {
-		testenv.WaitFor(r.t, "the final read of "+name, func() bool {
-			surprises := len(r.surprises)
+		r.settle("the final read of "+name, func() bool {
 			whole, ok := owner.readWhole(name)
 			if whole != nil {
 				final[name] = *whole
 			}
-			return ok || len(r.surprises) > surprises
+			return ok
 		})
 	}
 	r.note("end")
 	return final
+}
+
+// settle tries until it succeeds, or gets an answer that the checker will report.
+func (r *run) settle(what string, try func() bool) {
+	surprises := len(r.surprises)
+	testenv.WaitFor(r.t, what, func() bool { return try() || len(r.surprises) > surprises })
 }
 
 // count adds the history to the counts, and returns those that are too low for the run to mean anything.
