@@ -20,6 +20,19 @@ func NewID(now time.Time) ID {
 	return id
 }
 
+// expressByte has the highest bit of the time, which no clock will reach.
+const expressByte, expressBit = 10, 0x80
+
+// NewExpressID returns an id for a segment that is kept in the index, and never in an object store.
+func NewExpressID(now time.Time) ID {
+	id := NewID(now)
+	id[expressByte] |= expressBit
+	return id
+}
+
+// Express reports whether the id is from NewExpressID.
+func (id ID) Express() bool { return id[expressByte]&expressBit != 0 }
+
 // ParseID reads the form that String writes.
 func ParseID(s string) (ID, error) {
 	b, err := hex.DecodeString(s)
@@ -33,7 +46,7 @@ func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
 // Time is when the segment was made, by its maker's clock.
 func (id ID) Time() time.Time {
-	return time.UnixMilli(int64(binary.BigEndian.Uint64(id[8:]) & (1<<48 - 1)))
+	return time.UnixMilli(int64(binary.BigEndian.Uint64(id[8:]) & (1<<47 - 1)))
 }
 
 // Object is the segment's name in a store.

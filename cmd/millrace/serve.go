@@ -74,6 +74,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, log
 	schemas := schema.NewChecker(states, share)
 	log := stream.NewLog(states, st.store, stream.Options{
 		BlockCacheSize: 11 * share, FrameCacheSize: share, UploadSlots: s.UploadSlots, FlushInterval: s.FlushInterval,
+		DefaultStorageClass: s.DefaultStorageClass, ExpressBuffer: int64(s.ExpressBuffer),
 		Enforce: schemas.Enforce, MayLoseCommits: func() bool { return st.journal != nil && st.journal.AcksEarly() },
 	})
 	context.AfterFunc(background, log.Close)

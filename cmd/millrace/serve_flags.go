@@ -25,7 +25,9 @@ type serveCommand struct {
 	TrustedProxies []network `placeholder:"CIDR" help:"Proxies whose X-Forwarded-For is believed: addresses or ranges, separated by commas."`
 
 	storageFlags
-	Ack journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is index only if Redis syncs every write and has no replicas."`
+	Ack                 journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is index only if Redis syncs every write and has no replicas."`
+	DefaultStorageClass string      `default:"standard" enum:"standard,express" group:"Storage" help:"For streams that choose none. express skips the upload: records wait in the index for compaction."`
+	ExpressBuffer       byteSize    `default:"256MiB" group:"Storage" help:"Express records that one frontend may have waiting in the index, before compression. Past it they are uploaded."`
 
 	UpkeepInterval time.Duration `default:"10s" group:"Upkeep" help:"Pause between passes of compaction and retention. With 0 this frontend leaves upkeep to the others."`
 	SweepGrace     time.Duration `default:"10m" group:"Upkeep" help:"How old a segment must be before it is deleted for having no use."`

@@ -42,11 +42,17 @@ func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
 		store: s, namespace: namespace, expected: map[string]*Value{}, chains: map[*Chain]int{},
 		attempts: make([]attempt, 0, len(batch)), txns: make([]index.Txn, 0, len(batch)),
 	}
+	// Cargo is packed anew for each commit, so that nothing names it after the commit that stored it.
+	if i := slices.IndexFunc(batch, func(r *Request) bool { return r.Cargo != nil }); i >= 0 {
+		var store index.Op
+		store, batch = batch[i].Cargo.Pack(namespace, batch)
+		r.txns = append(r.txns, index.Txn{Ops: []index.Op{store}})
+	}
 	now := time.Now()
 	for _, request := range batch {
 		r.add(request, now)
 	}
-	if len(r.txns) == 0 {
+	if len(r.attempts) == 0 {
 		return nil
 	}
 	ctx, cancel := context.WithDeadline(context.Background(), r.deadline)

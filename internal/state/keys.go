@@ -1,6 +1,10 @@
 package state
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/millrace-streams/millrace/segment"
+)
 
 // Every key of the index is built here; docs/formats.md lists them. A key's first byte is its kind,
 // and a capital letter lets it be listed. Users' text comes last in a key, so it needs no escaping.
@@ -64,6 +68,19 @@ func SplitQueryableKey(key string) (stream uint64, name string) {
 
 // NameKey holds the name of the stream with that number.
 func NameKey(stream uint64) string { return numbered("n", stream) }
+
+// ExpressPrefix starts every ExpressKey.
+const ExpressPrefix = "E"
+
+// ExpressKey holds an express segment. Its time comes first, so that the oldest is listed first.
+func ExpressKey(id segment.ID) string { return ExpressPrefix + string(id[10:]) + string(id[:10]) }
+
+// ParseExpressKey returns the id in an ExpressKey.
+func ParseExpressKey(key string) (id segment.ID) {
+	key = key[len(ExpressPrefix):]
+	copy(id[:10], key[copy(id[10:], key):])
+	return id
+}
 
 // UpkeepKey changes whenever upkeep frees records, or moves or drops extents, so that two frontends cannot both act on one survey.
 const UpkeepKey = "u"

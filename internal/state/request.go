@@ -18,7 +18,28 @@ var ErrSwept = errors.New("the segment is older than the grace period")
 // Chain links requests of one namespace: they take effect in the order of their submission,
 // and after one fails none behind it does.
 type Chain struct {
-	broken bool // only the namespace's committing goroutine looks
+	broken bool     // only the namespace's committing goroutine looks
+	detour *Request // only the submitter looks
+}
+
+// Detour notes that a request will be submitted later, so that those behind it in its chain must go the same way.
+func (r *Request) Detour() {
+	if r.Chain != nil {
+		r.Chain.detour = r
+	}
+}
+
+// Detoured reports whether a request submitted now could overtake one of the chain, which may be nil.
+func (c *Chain) Detoured() bool {
+	if c == nil || c.detour == nil {
+		return false
+	}
+	select {
+	case <-c.detour.done:
+		return false
+	default:
+		return true
+	}
 }
 
 // TailMismatch refuses a transaction whose RequireTail did not hold.
@@ -26,14 +47,28 @@ type TailMismatch struct{ Next uint64 }
 
 func (e *TailMismatch) Error() string { return fmt.Sprintf("the next sequence number is %d", e.Next) }
 
+// Cargo is data that travels in the commit of its request.
+type Cargo interface {
+	// Pack is called on one cargo of each commit, before any rule runs, with the commit's requests.
+	// It returns the operation that stores the cargo of them all, and the requests less those that are now carried.
+	Pack(namespace string, batch []*Request) (index.Op, []*Request)
+}
+
+type rider struct {
+	request *Request
+	ahead   uint64
+}
+
 // Request is a rule on its way to the index.
 type Request struct {
 	Rule     Rule
 	Chain    *Chain // optional
 	Deadline time.Time
+	Cargo    Cargo // optional
 
 	// found is what its last conflict showed. The cache may drop that before the rule runs again.
 	found    []keyed
+	riders   []rider
 	doom     error
 	done     chan struct{}
 	position index.Position
@@ -66,6 +101,12 @@ func (r *Request) Wait() (index.Position, error) {
 // Done is closed when Wait would return at once.
 func (r *Request) Done() <-chan struct{} { return r.done }
 
+// Carry makes another request share this one's fate, in place of having its own rule run.
+// Its position is that many records further on.
+func (r *Request) Carry(other *Request, ahead uint64) {
+	r.riders = append(r.riders, rider{other, ahead})
+}
+
 // Doom makes a request that has not been submitted fail when its turn comes. Failing it at once
 // would break its chain for the requests ahead of it too.
 func (r *Request) Doom(err error) { r.doom = err }
@@ -90,5 +131,8 @@ func (r *Request) finish(p index.Position, err error) {
 		r.Chain.broken = true
 	}
 	r.position, r.err = p, err
+	for _, rider := range r.riders {
+		rider.request.finish(index.Position{First: p.First + rider.ahead, Lamport: p.Lamport + rider.ahead, Floor: p.Floor}, err)
+	}
 	close(r.done)
 }

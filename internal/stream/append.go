@@ -44,6 +44,11 @@ type Append struct {
 	Fencing *Fencing
 }
 
+// plain reports whether the append has no condition or effect of its own.
+func (a *Append) plain() bool {
+	return !a.Close && a.Producer == nil && a.WriterSeq == "" && a.Idempotency == nil && a.MatchSeq == nil && (a.Fencing == nil || a.Fencing.Token == nil)
+}
+
 // Ack is the answer to an Append.
 type Ack struct {
 	index.Position
@@ -112,7 +117,7 @@ func (l *Log) prepare(ctx context.Context, ref Ref, a *Append, fresh bool) (*pre
 
 func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p *prepared, err error) {
 	ref.Only = s.Number
-	p = &prepared{Append: a, ref: ref, basis: s, write: write{stream: ref.Name}}
+	p = &prepared{Append: a, ref: ref, basis: s, write: write{stream: ref.Name, express: l.StorageClass(&s.Config) == Express}}
 	// Closing is final, so the rule will write no records and there is no need to upload them.
 	if a.Prepare == nil || s.Closed {
 		return p, nil
@@ -133,6 +138,9 @@ func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p 
 		if err := l.enforce(ctx, ref, s, content); err != nil {
 			return p, err
 		}
+	}
+	if a.plain() && p.commands.none() {
+		p.write.kind, p.ack.Stream = writeKind{s.Number, s.Revision, a.Fencing != nil}, s
 	}
 	return p, p.write.stamp(nowMillis(), a.Times, s.Timestamping)
 }

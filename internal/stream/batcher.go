@@ -7,8 +7,6 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/cache"
-	"github.com/millrace-streams/millrace/index"
-	"github.com/millrace-streams/millrace/internal/event"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
@@ -23,34 +21,6 @@ const (
 	overlapSize  = 1 << 20
 	overlapDelay = 20 * time.Millisecond
 )
-
-// write is records that must be in a segment before their request is committed.
-type write struct {
-	stream  string
-	records []segment.Record
-	// run describes the records. It gets its locator from the upload.
-	run     index.Run
-	request *state.Request
-	made    uint64 // the time in its segment's id
-}
-
-// appendTo gives the records their place in a log.
-func (w *write) appendTo(tx *state.Tx, log uint64) {
-	if tx.Do(index.Append(log, w.run)); w.run.Count > 0 {
-		tx.Names(w.made)
-	}
-}
-
-// submit runs a rule once the write's records, if it has any, are durable.
-func (l *Log) submit(namespace string, w *write, chain *state.Chain, rule state.Rule) *state.Request {
-	w.request = l.state.NewRequest(rule, chain)
-	if len(w.records) == 0 && chain == nil { // in a chain it must queue behind the others
-		l.state.Submit(namespace, w.request)
-	} else {
-		l.batcher.add(namespace, w)
-	}
-	return w.request
-}
 
 // batcher packs the waiting writes of all a namespace's streams into one segment.
 // Uploads overlap, and reach the commit in the order in which they began.
@@ -146,14 +116,15 @@ func (ln *lane) take() []*write {
 
 func (b *batcher) flush(ln *lane, batch []*write, previous <-chan struct{}, handed chan<- struct{}) {
 	now := time.Now()
-	live := slices.DeleteFunc(slices.Clone(batch), func(w *write) bool { return len(w.records) == 0 || now.After(w.request.Deadline) })
-	err := b.upload(ln.namespace, live)
+	needsUpload := func(w *write) bool { return len(w.records) > 0 && w.request.Cargo == nil }
+	batch = combine(batch)
+	err := b.upload(ln.namespace, slices.DeleteFunc(slices.Clone(batch), func(w *write) bool { return !needsUpload(w) || now.After(w.request.Deadline) }))
 	if previous != nil {
 		<-previous
 	}
 	requests := make([]*state.Request, len(batch))
 	for i, w := range batch {
-		if requests[i] = w.request; len(w.records) > 0 && w.run.Locator == nil {
+		if requests[i] = w.request; needsUpload(w) && w.whole.Locator == nil {
 			w.request.Doom(fault.Wrap(fault.Unavailable, err, "the object store is too slow or unavailable; nothing was written"))
 		}
 	}
@@ -170,36 +141,14 @@ func (b *batcher) upload(namespace string, batch []*write) error {
 	if len(batch) == 0 {
 		return nil
 	}
-	var (
-		records, size int
-		deadline      time.Time
-	)
-	for _, w := range batch {
-		records, size = records+len(w.records), size+int(w.run.Bytes)
-		if w.request.Deadline.After(deadline) {
-			deadline = w.request.Deadline
-		}
-	}
-	builder := segment.NewBuilder(segment.NewID(b.state.SegmentTime(namespace)), event.Terms)
-	builder.KeepBlocks(records, size)
-	for _, w := range batch {
-		builder.StartRun(int(w.run.Bytes))
-		for i := range w.records {
-			builder.Add(&w.records[i])
-		}
-	}
-	if b.options.MayLoseCommits != nil && b.options.MayLoseCommits() {
-		addManifest(builder, batch)
-	}
-	s := builder.Finish()
-	ctx, cancel := context.WithDeadline(context.Background(), deadline)
+	s := pack(segment.NewID(b.state.SegmentTime(namespace)), batch, b.options.MayLoseCommits != nil && b.options.MayLoseCommits())
+	last := slices.MaxFunc(batch, func(a, b *write) int { return a.request.Deadline.Compare(b.request.Deadline) })
+	ctx, cancel := context.WithDeadline(context.Background(), last.request.Deadline)
 	defer cancel()
 	if err := b.store.Put(ctx, s.ID.Object(namespace), s.Bytes); err != nil {
 		return err
 	}
 	b.blocks.Keep(s)
-	for i, w := range batch {
-		w.run.Locator, w.made = s.Runs[i].Encode(), uint64(s.ID.Time().UnixMilli())
-	}
+	locate(batch, s)
 	return nil
 }

@@ -52,6 +52,8 @@ type commands struct {
 	trims []trim
 }
 
+func (c *commands) none() bool { return c.fence == nil && c.trims == nil }
+
 // trim reaches no further than its own record, so it spares those behind it in the append.
 type trim struct{ seq, behind uint64 }
 
@@ -62,7 +64,7 @@ func extractCommands(records []segment.Record) (c commands, content []segment.Re
 			return c, nil, err
 		}
 	}
-	if c.fence == nil && c.trims == nil {
+	if c.none() {
 		return c, records, nil
 	}
 	return c, slices.DeleteFunc(slices.Clone(records), func(r segment.Record) bool { return IsCommand(r.Headers) }), nil

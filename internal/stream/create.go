@@ -92,6 +92,7 @@ func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Creat
 			return created, err
 		}
 	}
+	d.write.express = l.StorageClass(&d.Config) == Express
 	position, err := l.submit(ref.Namespace, &d.write, nil, func(tx *state.Tx) (err error) {
 		created, err = d.decide(tx, nowMillis())
 		return err

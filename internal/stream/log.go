@@ -22,6 +22,10 @@ type Options struct {
 	UploadSlots int
 	// FlushInterval is the least time between the starts of two uploads of a namespace.
 	FlushInterval time.Duration
+	// DefaultStorageClass is that of the streams that have none.
+	DefaultStorageClass string
+	// ExpressBuffer bounds the express records that this frontend has waiting in the index, before compression.
+	ExpressBuffer int64
 	// MayLoseCommits reports whether an acknowledged commit can be lost just now. Segments then
 	// say whose records they hold, so that those can be salvaged. It may be nil.
 	MayLoseCommits func() bool
@@ -35,6 +39,7 @@ type Log struct {
 	blocks  *cache.Blocks
 	frames  *cache.Cache[frameKey, Frame]
 	tails   *cache.Tails[tailState]
+	express *express
 	batcher *batcher
 	enforce func(context.Context, Ref, *Stream, []segment.Record) error
 	stop    context.CancelFunc
@@ -48,7 +53,7 @@ func NewLog(st *state.Store, store segment.Store, o Options) *Log {
 	ctx, stop := context.WithCancel(context.Background())
 	l := &Log{
 		state:   st,
-		blocks:  cache.NewBlocks(store, o.BlockCacheSize, st.Timeout()),
+		blocks:  cache.NewBlocks(Segments(st, store), o.BlockCacheSize, st.Timeout()),
 		frames:  cache.New[frameKey, Frame](o.FrameCacheSize),
 		tails:   cache.NewTails[tailState](),
 		enforce: o.Enforce,
@@ -57,6 +62,7 @@ func NewLog(st *state.Store, store segment.Store, o Options) *Log {
 	}
 	l.namespaces = namespace.NewRegistry(st, l.drains.add)
 	l.batcher = &batcher{state: st, store: store, blocks: l.blocks, options: o, lanes: map[string]*lane{}}
+	l.express = &express{state: st, blocks: l.blocks, free: o.ExpressBuffer, waiting: map[string][]charge{}}
 	go l.tails.Run(ctx, st.Notices(), st.Latest)
 	go l.runDrains(ctx)
 	return l

@@ -12,11 +12,14 @@ import (
 // writer may send. Its body is a list of headers: each run's stream, and its count as a uvarint.
 var manifestHeaders = segment.AddHeader(nil, "", "manifest")
 
+// manifestOverhead is about what a run takes in a manifest, besides its name.
+const manifestOverhead = 6
+
 func addManifest(b *segment.Builder, batch []*write) {
 	var runs segment.Headers
 	for _, w := range batch {
 		var count [binary.MaxVarintLen64]byte
-		runs = segment.AddHeader(runs, w.stream, binary.AppendUvarint(count[:0], uint64(len(w.records))))
+		runs = segment.AddHeader(runs, w.stream, binary.AppendUvarint(count[:0], w.whole.Count))
 	}
 	b.StartRun(0)
 	b.Add(&segment.Record{Headers: manifestHeaders, Body: runs})

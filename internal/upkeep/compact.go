@@ -32,7 +32,7 @@ const (
 func (p *pass) markSmall(compacting bool) {
 	p.wasteful = map[segment.ID]bool{}
 	for id, u := range p.segments {
-		if u.raw < smallSize && !u.damaged {
+		if u.raw < smallSize && !u.damaged && !id.Express() {
 			p.wasteful[id] = true
 		}
 	}
@@ -52,7 +52,8 @@ func (p *pass) compact(ctx context.Context, plan *plan) error {
 	if err := p.load(ctx, plan.members); err != nil {
 		return err
 	}
-	groups := group(slices.DeleteFunc(plan.members, func(m member) bool { return m.records == nil }))
+	plan.groups = group(slices.DeleteFunc(plan.members, func(m member) bool { return m.records == nil }))
+	groups := plan.groups
 	if len(groups) == 0 {
 		return nil
 	}

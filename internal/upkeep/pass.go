@@ -30,6 +30,7 @@ type pass struct {
 	id      string // starts each value that this pass gives that key
 	logs    map[uint64]*logFacts
 	removed []uint64
+	express []string // the keys of the express segments that were there before the survey
 }
 
 func (p *pass) runIfNeeded(ctx context.Context) error {
@@ -88,6 +89,9 @@ func (p *pass) run(ctx context.Context) (err error) {
 		}
 	}
 	if err := p.compact(ctx, plan); err != nil {
+		return err
+	}
+	if err := p.drainExpress(plan); err != nil {
 		return err
 	}
 	gone := p.namespace.Phase == namespace.Absent && listing != nil && listing.left == 0 && len(p.removed) == 0

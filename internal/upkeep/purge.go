@@ -34,6 +34,29 @@ func (p *pass) purge(ctx context.Context) error {
 	return nil
 }
 
+// drainExpress deletes the express segments that the survey found unnamed, or that the compaction has emptied.
+// Only the commit that stores one can name it, so none of them will be named again.
+func (p *pass) drainExpress(compacted *plan) error {
+	moved := map[segment.ID]int{}
+	for _, g := range compacted.groups {
+		for i := range g {
+			moved[g[i].segment]++
+		}
+	}
+	var ops []index.Op
+	for _, key := range p.express {
+		if id := state.ParseExpressKey(key); p.segments[id].extents == moved[id] {
+			ops = append(ops, index.Delete(key))
+		}
+	}
+	for page := range slices.Chunk(ops, extentPage) {
+		if err := p.alter(segment.ID{}, page); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // deleteKeys deletes the keys with a prefix that sort before end, or all of them if end is empty.
 func (p *pass) deleteKeys(ctx context.Context, prefix, end string) error {
 	// Most streams have nothing to delete, so the first look is at one key.

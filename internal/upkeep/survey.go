@@ -21,6 +21,8 @@ const (
 	extentPage = 2048
 	// maxRemovals is how many deleted streams one pass frees.
 	maxRemovals = 1 << 15
+	// maxExpress is how many express segments one pass frees.
+	maxExpress = 1 << 16
 	// concurrentSteps lets the steps of many streams share commits.
 	concurrentSteps = 256
 )
@@ -49,7 +51,7 @@ func (p *pass) facts(log uint64) *logFacts {
 // survey applies retention, drops dead extents, notes what each segment is used for, and plans a compaction.
 func (p *pass) survey(ctx context.Context) (*plan, error) {
 	snapshot, err := p.State.Read(ctx, p.name, index.Query{
-		Keys: []string{state.UpkeepKey}, Scans: []index.Scan{{Prefix: state.RemovedPrefix, Limit: maxRemovals}},
+		Keys: []string{state.UpkeepKey}, Scans: []index.Scan{{Prefix: state.RemovedPrefix, Limit: maxRemovals}, {Prefix: state.ExpressPrefix, Limit: maxExpress}},
 	})
 	if err != nil {
 		return nil, err
@@ -59,7 +61,8 @@ func (p *pass) survey(ctx context.Context) (*plan, error) {
 		log := binary.BigEndian.Uint64([]byte(key[len(state.RemovedPrefix):]))
 		p.removed, p.facts(log).freed = append(p.removed, log), math.MaxUint64
 	}
-	p.more = len(p.removed) == maxRemovals
+	p.express = snapshot.Scans[1]
+	p.more = len(p.removed) == maxRemovals || len(p.express) == maxExpress
 	if err := p.surveyStreams(ctx); err != nil {
 		return nil, err
 	}
@@ -130,7 +133,7 @@ func (p *pass) retire(ctx context.Context, views []*stream.View, withReceipts bo
 
 // usage is what the index names of one segment.
 type usage struct {
-	headSize int
+	headSize, extents int
 	// raw is about what those records take in blocks, and stored what they take compressed.
 	raw, stored float64
 	// damaged is set if the segment must stay for an extent that cannot be copied.
@@ -165,7 +168,7 @@ func (p *pass) surveyExtents(ctx context.Context) (*plan, error) {
 			}
 			raw, u := float64(e.Bytes+storedOverhead*e.Count), segments[l.Segment]
 			damaged := !p.began.After(p.damaged[extentID{e.Log, e.End()}])
-			segments[l.Segment] = usage{l.HeadSize, u.raw + raw, u.stored + raw*float64(l.First.Size)/float64(max(l.First.RawSize, 1)), u.damaged || damaged}
+			segments[l.Segment] = usage{l.HeadSize, u.extents + 1, u.raw + raw, u.stored + raw*float64(l.First.Size)/float64(max(l.First.RawSize, 1)), u.damaged || damaged}
 			if !damaged {
 				plan.add(newMember(e, l, facts, p.wasteful[l.Segment]))
 			}
