@@ -5,6 +5,7 @@
 -- arguments for each instruction: a code of txn.go, a key and a value.
 -- Reply: commit:u64, then for each transaction "A" position, "S", "O", or "C" (length:u32 value)*.
 
+local ARGV = ARGV -- a local is quicker to reach
 local ZERO = string.rep('\0', 8)
 local EMPTY_LOG, NO_POSITION = string.rep(ZERO, 5), string.rep(ZERO, 3)
 local CHUNK = 4000 -- unpack stops at 8,000 values
@@ -21,6 +22,7 @@ if last then
 end
 
 local current, isDirty, dirty = {}, {}, {} -- '' stands for an absent key
+local dirtyCount, extentCount = 0, 0 -- the length operator is a search
 local extentWrites = {} -- pairs of a member and '', or of a range's bounds
 
 local function get(key)
@@ -40,13 +42,14 @@ end
 local function set(key, value)
   current[key] = value
   if not isDirty[key] then
-    isDirty[key], dirty[#dirty + 1] = true, key
+    dirtyCount = dirtyCount + 1
+    isDirty[key], dirty[dirtyCount] = true, key
   end
 end
 
 local function writeExtents(first, second)
-  local n = #extentWrites
-  extentWrites[n + 1], extentWrites[n + 2] = first, second
+  extentWrites[extentCount + 1], extentWrites[extentCount + 2] = first, second
+  extentCount = extentCount + 2
 end
 
 -- Times use all 64 bits, which a Lua number cannot hold, so they are compared in halves.
@@ -72,9 +75,11 @@ local function trim(key, bounds)
   if seq > start then set(key, pack('>I8I8c0', next, seq, sub(state, 17))) end
 end
 
+local horizonValue, horizonTime = '', 0
 local function horizon()
-  local value = get('h')
-  return #value == 8 and read('>I8', value) or 0
+  local value = current.h or get('h')
+  if value ~= horizonValue then horizonValue, horizonTime = value, #value == 8 and read('>I8', value) or 0 end
+  return horizonTime
 end
 
 local function guardsHold(from, to)
@@ -109,12 +114,12 @@ local function apply(from, to)
 end
 
 local outcomes, applied = {}, { [0] = true }
-local at = 7
-while at <= #ARGV do
+local at, n, argCount = 7, 0, #ARGV
+while at <= argCount do
   local after, guards, ops, made = read('>I4I4I4I8', ARGV[at + 1])
   local firstGuard, firstOp = at + 3, at + 3 + 3 * guards
   at = firstOp + 3 * ops
-  local n = #outcomes + 1
+  n = n + 1
   if not applied[after] then
     outcomes[n] = 'S'
   elseif made > 0 and made < horizon() then
@@ -132,21 +137,30 @@ local function callInChunks(command, key, args)
   end
 end
 
-local change = { '' }
+-- The change is joined from strings that exist already, since making a string is what Lua is slowest at.
+local change, parts = { '' }, 1
+local lengths = setmetatable({}, { __index = function(known, size)
+  known[size] = pack('>I4', size)
+  return known[size]
+end })
 local function logWrite(kind, key, value)
-  change[#change + 1] = pack('>c1I4c0I4c0', kind, #key, key, #value, value)
+  change[parts + 1], change[parts + 2], change[parts + 3] = kind, lengths[#key], key
+  change[parts + 4], change[parts + 5] = lengths[#value], value
+  parts = parts + 5
 end
 
 local function writeValues()
   local puts, deletes, lists, unlists = {}, {}, {}, {}
-  for _, key in ipairs(dirty) do
+  local count = 0
+  for i = 1, dirtyCount do
+    local key = dirty[i]
     local value, isListed = current[key], canBeListed(key)
     if value == '' then
       deletes[#deletes + 1] = key
       if isListed then unlists[#unlists + 1] = key end
       logWrite('D', key, '')
     else
-      puts[#puts + 1], puts[#puts + 2] = key, value
+      puts[count + 1], puts[count + 2], count = key, value, count + 2
       if isListed then lists[#lists + 1], lists[#lists + 2] = '0', key end
       logWrite('P', key, value)
     end
@@ -169,15 +183,15 @@ local function dropExtents(from, to)
 end
 
 local function flushExtents()
-  local adds = {}
-  for i = 1, #extentWrites, 2 do
+  local adds, count = {}, 0
+  for i = 1, extentCount, 2 do
     local first, second = extentWrites[i], extentWrites[i + 1]
     if second == '' then
-      adds[#adds + 1], adds[#adds + 2] = '0', first
+      adds[count + 1], adds[count + 2], count = '0', first, count + 2
       logWrite('E', first, '')
     else
       callInChunks('ZADD', extents, adds)
-      adds = {}
+      adds, count = {}, 0
       dropExtents(first, second)
       logWrite('X', first, second)
     end
@@ -185,7 +199,7 @@ local function flushExtents()
   callInChunks('ZADD', extents, adds)
 end
 
-local changed = #dirty > 0 or #extentWrites > 0
+local changed = dirtyCount > 0 or extentCount > 0
 if changed then commit = commit + 1 end
 local reply = pack('>I8', commit) .. table.concat(outcomes)
 -- Redis refuses a script for lack of memory only at its first write that can grow, so one comes first.

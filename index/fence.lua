@@ -1,7 +1,7 @@
 -- The start of every script. KEYS are one namespace's; ARGV[1] and ARGV[2] are the caller's Fence.
 
 local meta, values, listed, extents, changes, writer = unpack(KEYS)
-local call, pack, read, sub = redis.call, struct.pack, struct.unpack, string.sub
+local call, pack, read, sub, byte = redis.call, struct.pack, struct.unpack, string.sub, string.byte
 
 -- The replication id changes whenever Redis restarts or is promoted, which is when it may have gone back.
 local function identity()
@@ -13,7 +13,7 @@ end
 local function digits(number) return string.format('%.0f', number) end
 
 local function canBeListed(key)
-  local first = string.byte(key)
+  local first = byte(key)
   return first >= 65 and first <= 90
 end
 
