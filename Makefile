@@ -12,7 +12,7 @@ FUZZTIME ?= 10s
 SEEDS ?= 20
 SEED ?= 1
 
-.PHONY: build run test lint bench fuzz chaos chaos-mutants tools
+.PHONY: build run test lint bench bench-peers fuzz chaos chaos-mutants tools
 
 # The targets share the machine's cores, and some tests depend on getting them.
 .NOTPARALLEL:
@@ -42,6 +42,13 @@ lint:
 bench:
 	@scripts/install-tools redis minio
 	go test -run '^$$' -bench '(?i)$(BENCH)' -benchtime 1x -timeout 60m ./test/bench
+
+# s2-lite listens on every interface, so all this runs in a network namespace that has only loopback.
+bench-peers:
+	@scripts/install-tools redis minio peers
+	go mod download
+	BENCH_PEERS=1 BENCH_ROUNDS=$${BENCH_ROUNDS:-3} unshare --map-root-user --net sh -c \
+		"ip link set lo up && go test -run '^$$' -bench 'Compare/(?i)$(BENCH)' -benchtime 1x -timeout 180m ./test/bench"
 
 fuzz:
 	@scripts/install-tools redis minio

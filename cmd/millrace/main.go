@@ -15,6 +15,7 @@ type commands struct {
 	Serve   serveCommand   `cmd:"" help:"Run a frontend: embedded by default, clustered with --redis-url and --s3-bucket."`
 	Verify  verifyCommand  `cmd:"" help:"Check the index and the journal against every object, and name what is damaged. Changes nothing."`
 	Inspect inspectCommand `cmd:"" help:"Print a segment: its head, blocks and records."`
+	Bench   benchCommand   `cmd:"" help:"Measure any Durable Streams or S2 server, and check all that it stored."`
 }
 
 func main() {

@@ -24,6 +24,7 @@ const (
 	headerSeq           = "Stream-Seq"
 	headerTTL           = "Stream-Ttl"
 	headerExpiresAt     = "Stream-Expires-At"
+	headerStorageClass  = "Stream-Storage-Class"
 	headerForkedFrom    = "Stream-Forked-From"
 	headerForkOffset    = "Stream-Fork-Offset"
 	headerForkSubOffset = "Stream-Fork-Sub-Offset"
@@ -80,6 +81,7 @@ func (s *server) head(c *handlers.Call) error {
 	h := c.W.Header()
 	h.Set("Content-Type", v.ContentType)
 	setPosition(h, v.Next, v.Closed)
+	h.Set(headerStorageClass, s.log.StorageClass(&v.Config))
 	if v.TTL != nil {
 		setUint(h, headerTTL, uint64(*v.TTL))
 	}

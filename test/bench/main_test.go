@@ -1,7 +1,7 @@
 // Package bench measures real servers under load from this process.
 //
 // A workload is a Benchmark function in a file of its own. It runs for a set time rather than
-// b.N times, reports with b.ReportMetric, and checks what it wrote. `make bench BENCH=append`
+// b.N times, reports with b.ReportMetric, and checks what it wrote. `make bench BENCH=events`
 // selects workloads by name. These variables adjust a run:
 //
 //	BENCH_TIME     how long each measurement lasts (default 10s)
@@ -17,6 +17,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -54,9 +55,9 @@ type frontend struct {
 	pprof testenv.Client
 }
 
-func addFrontend(b *testing.B, cluster *testenv.Cluster) frontend {
+func addFrontend(b *testing.B, cluster *testenv.Cluster, more ...string) frontend {
 	addr := testenv.ReserveAddr(b)
-	flags := append(strings.Fields(os.Getenv("BENCH_FLAGS")), "--pprof-listen", addr)
+	flags := slices.Concat(more, strings.Fields(os.Getenv("BENCH_FLAGS")), []string{"--pprof-listen", addr})
 	return frontend{Server: cluster.AddFrontend(flags...), pprof: testenv.NewClient(b, "http://"+addr, "")}
 }
 

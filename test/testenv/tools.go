@@ -27,6 +27,14 @@ func findTool(name string) (string, error) {
 	return found, nil
 }
 
+// Tool returns the path of a program that scripts/install-tools provides.
+func Tool(t testing.TB, name string) string {
+	t.Helper()
+	path, err := findTool(name)
+	require.NoError(t, err)
+	return path
+}
+
 var moduleRoot = sync.OnceValues(func() (string, error) {
 	goMod, err := exec.Command("go", "env", "GOMOD").Output()
 	return filepath.Dir(strings.TrimSpace(string(goMod))), err
