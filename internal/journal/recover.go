@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/segment"
 )
 
 const (
@@ -199,7 +200,9 @@ func (n *namespace) weigh(ctx context.Context, had index.Standing, parent uint64
 	switch {
 	case had.History == parent && had.Shipped > l.last:
 		return nil, false, behindRedis(fmt.Sprintf("commit %d, and the bucket ends at %d", had.Shipped, l.last))
-	case parent == 0 && had.Commit == 0, l.heldBy(had.History, had.Commit):
+	case parent == 0 && had.Commit == 0:
+		return l, false, n.checkUnused(ctx)
+	case l.heldBy(had.History, had.Commit):
 		return l, false, nil
 	case parent == 0:
 		return nil, false, behindRedis("commits of a namespace that the bucket does not know")
@@ -236,6 +239,19 @@ func (n *namespace) report(s start, had index.Standing, lossy bool, took time.Du
 	case s.Parent != 0:
 		log.Info("Redis has restarted or failed over, and has all that the bucket has")
 	}
+}
+
+// checkUnused keeps a namespace that has lost both Redis and its journal from starting empty,
+// after which the sweep would take all its segments for orphans. An upload may come just before the first commit.
+func (n *namespace) checkUnused(ctx context.Context) error {
+	segments, err := list(ctx, n.Journal, segment.ObjectPrefix(n.name), func(base string) (segment.ID, bool) {
+		id, err := segment.ParseID(base)
+		return id, err == nil && time.Since(id.Time()) > n.lossMargin()
+	})
+	if len(segments) > 0 {
+		return fmt.Errorf("the bucket has segments, such as %s, but no journal, and Redis is empty; restore the journal, or move the segments away", segments[0].Name)
+	}
+	return err
 }
 
 // behindRedis refuses to destroy what may be the only copy.

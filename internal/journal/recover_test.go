@@ -349,3 +349,14 @@ func TestAckAutoFollowsRedis(t *testing.T) {
 	managed := testenv.StartRedis(t, "--rename-command", "CONFIG", "")
 	require.False(t, (&site{T: t, redis: managed, store: newStore(t)}).open(AckAuto).AcksEarly())
 }
+
+func TestSegmentsWithoutAJournalAreNotTakenForAnEmptyNamespace(t *testing.T) {
+	s := newSite(t)
+	object := segment.NewID(time.Now().Add(-time.Hour)).Object(ns)
+	require.NoError(t, s.store.Put(t.Context(), object, []byte("the only copy")))
+	f := s.open(AckJournal)
+	_, err := f.try("1")
+	require.ErrorContains(t, err, object)
+	require.NoError(t, s.store.Delete(t.Context(), object))
+	f.add("1")
+}
