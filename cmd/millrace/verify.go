@@ -14,6 +14,7 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/journal"
+	"github.com/millrace-streams/millrace/internal/stream"
 	"github.com/millrace-streams/millrace/internal/verify"
 )
 
@@ -36,6 +37,7 @@ func (c *verifyCommand) Run(ctx context.Context) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, v.Index.Close()) }()
+	v.Store = stream.Segments(v.Index, v.Store)
 
 	done := make(chan error)
 	go func() { done <- v.Run(ctx) }()

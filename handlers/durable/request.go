@@ -85,7 +85,7 @@ func (p *headerParser) config() stream.Config {
 	if mediaType, _, err := mime.ParseMediaType(c.ContentType); c.ContentType != "" && (err != nil || !strings.Contains(mediaType, "/")) {
 		p.refuse("the Content-Type %q is not a media type", c.ContentType)
 	}
-	if c.StorageClass = strings.ToLower(p.text(headerStorageClass)); c.StorageClass != "" && c.StorageClass != stream.Standard && c.StorageClass != stream.Express {
+	if c.StorageClass = strings.ToLower(p.text(headerStorageClass)); c.StorageClass != "" && !stream.IsStorageClass(c.StorageClass) {
 		p.refuse("the header %s must be %s or %s", headerStorageClass, stream.Standard, stream.Express)
 	}
 	if ttl, ok := p.number(headerTTL, stream.MaxTTL); ok {

@@ -33,6 +33,7 @@ type settings struct {
 	RetentionBytes    jsontext.Value `json:"retention_bytes"`
 	SchemaEnforcement *bool          `json:"schema_enforcement"`
 	Queryable         *bool          `json:"queryable"`
+	StorageClass      *string        `json:"storage_class"`
 }
 
 // apply notes what is wrong, and changes c by the rest. least is the partitions that the stream has already.
@@ -49,6 +50,11 @@ func (s *settings) apply(c *stream.Config, least int, p *handlers.Problems) {
 	applyRetention("retention_bytes", s.RetentionBytes, maxRetentionBytes, &c.RetentionBytes, p)
 	if s.SchemaEnforcement != nil {
 		c.SchemaEnforced = *s.SchemaEnforcement
+	}
+	if s.StorageClass != nil {
+		if c.StorageClass = *s.StorageClass; !stream.IsStorageClass(c.StorageClass) {
+			p.Add("storage_class", "must be standard or express", "Use express for the lowest latency.")
+		}
 	}
 	if s.Queryable != nil {
 		if c.Queryable = *s.Queryable; c.Queryable && !c.IsJSON() {
@@ -79,6 +85,7 @@ type description struct {
 	RetentionBytes    *int64 `json:"retention_bytes"`
 	SchemaEnforcement bool   `json:"schema_enforcement"`
 	Queryable         bool   `json:"queryable"`
+	StorageClass      string `json:"storage_class"`
 	Closed            bool   `json:"closed"`
 	CreatedAt         string `json:"created_at"`
 	FirstSequence     uint64 `json:"first_sequence"`
@@ -86,10 +93,10 @@ type description struct {
 	BytesAppended     uint64 `json:"bytes_appended"`
 }
 
-func describe(v *stream.View) description {
+func (s *server) describe(v *stream.View) description {
 	d := description{
 		ID: v.ID(), Name: v.Name, ContentType: v.ContentType, Partitions: v.PartitionCount(), SchemaEnforcement: v.SchemaEnforced,
-		Queryable: v.Queryable, Closed: v.Closed, CreatedAt: isotime.Format(time.UnixMilli(v.Created)),
+		Queryable: v.Queryable, StorageClass: s.Log.StorageClass(&v.Config), Closed: v.Closed, CreatedAt: isotime.Format(time.UnixMilli(v.Created)),
 		FirstSequence: v.Start, NextSequence: v.Next, BytesAppended: v.Bytes,
 	}
 	if v.RetentionAge > 0 {
@@ -129,14 +136,14 @@ func (s *server) createStream(c *handlers.Call) error {
 		return fault.Wrap(fault.Conflict, handlers.Code("STREAM_ALREADY_EXISTS"), "stream %q already exists", request.Name)
 	}
 	c.W.Header().Set("Location", streamsPath+"/"+url.PathEscape(request.Name))
-	c.SendJSON(http.StatusCreated, describe(&stream.View{Ref: ref, Stream: created.Stream}))
+	c.SendJSON(http.StatusCreated, s.describe(&stream.View{Ref: ref, Stream: created.Stream}))
 	return nil
 }
 
 func (s *server) getStream(c *handlers.Call) error {
 	v, err := s.Log.Stat(c.Context(), c.Ref)
 	if err == nil {
-		c.SendJSON(http.StatusOK, describe(v))
+		c.SendJSON(http.StatusOK, s.describe(v))
 	}
 	return err
 }
@@ -217,7 +224,7 @@ func (s *server) listStreams(c *handlers.Call) error {
 	}
 	streams := make([]description, len(views))
 	for i, v := range views {
-		streams[i] = describe(v)
+		streams[i] = s.describe(v)
 	}
 	pages.Count = len(streams)
 	c.SendJSON(http.StatusOK, map[string]any{"streams": streams, "pagination": pages})

@@ -65,7 +65,7 @@ func (c *streamConfig) check() error {
 	if c == nil {
 		return nil
 	}
-	if class := c.StorageClass.value; class != nil && *class != stream.Standard && *class != stream.Express {
+	if class := c.StorageClass.value; class != nil && !stream.IsStorageClass(*class) {
 		return badJSON.errorf("storage_class must be standard or express, not %.40q", *class)
 	}
 	if t := c.Timestamping.value; t != nil && t.Mode.value != nil {

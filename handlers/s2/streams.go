@@ -185,7 +185,7 @@ func (s *server) reconfigureStream(c *handlers.Call) error {
 	}
 	changed, err := s.configure(c.Ref, func(old namespace.StreamSettings) namespace.StreamSettings { return config.over(old).Or(defaults) })
 	if err == nil {
-		c.SendJSON(http.StatusOK, describeSettings(settingsOf(changed.Config)))
+		c.SendJSON(http.StatusOK, s.describeConfig(changed.Config))
 	}
 	return err
 }
@@ -193,7 +193,7 @@ func (s *server) reconfigureStream(c *handlers.Call) error {
 func (s *server) getStream(c *handlers.Call) error {
 	v, err := s.log.Stat(c.Context(), c.Ref)
 	if err == nil {
-		c.SendJSON(http.StatusOK, describeSettings(settingsOf(v.Config)))
+		c.SendJSON(http.StatusOK, s.describeConfig(v.Config))
 	}
 	return s.blameBasin(c, err)
 }
@@ -229,4 +229,10 @@ func (s *server) listStreams(c *handlers.Call) error {
 	}
 	c.SendJSON(http.StatusOK, map[string]any{"streams": streams, "has_more": more})
 	return nil
+}
+
+// describeConfig shows the storage class in force, which may be the server's default.
+func (s *server) describeConfig(c stream.Config) *streamConfig {
+	c.StorageClass = s.log.StorageClass(&c)
+	return describeSettings(settingsOf(c))
 }

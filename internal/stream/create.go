@@ -54,13 +54,14 @@ func (l *Log) Create(ctx context.Context, ref Ref, c Creation) (Created, error) 
 // draft is a Creation with all that had to be read before its rule can run.
 type draft struct {
 	Creation
-	ref    Ref
-	source *forkSource
-	write  write
+	defaultClass string
+	ref          Ref
+	source       *forkSource
+	write        write
 }
 
 func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Created, err error) {
-	d := &draft{Creation: c, ref: ref, write: write{stream: ref.Name}}
+	d := &draft{Creation: c, defaultClass: l.StorageClass(&Config{}), ref: ref, write: write{stream: ref.Name}}
 	if c.Fork != nil {
 		if d.source, err = l.openSource(ctx, ref.Namespace, c.Fork, &d.Config); err != nil {
 			return created, err
@@ -152,7 +153,7 @@ func (d *draft) describes(tx *state.Tx, s *Stream) bool {
 	if d.Token != nil {
 		return bytes.Equal(d.Token, tx.Get(state.CreationKey(s.Number)).Bytes())
 	}
-	return SameType(s.ContentType, d.ContentType) && s.Closed == d.Closed &&
+	return SameType(s.ContentType, d.ContentType) && s.Closed == d.Closed && (d.StorageClass == "" || d.StorageClass == cmp.Or(s.StorageClass, d.defaultClass)) &&
 		samePointee(s.TTL, d.TTL) && samePointee(s.ExpiresAt, d.ExpiresAt) && d.Fork.describes(s.Origin)
 }
 

@@ -77,6 +77,9 @@ const (
 	Express  = "express"
 )
 
+// IsStorageClass reports whether a user has named one.
+func IsStorageClass(name string) bool { return name == Standard || name == Express }
+
 // Stream is what the index holds under a name. Values are shared: copy one to change it.
 type Stream struct {
 	// Number is never reused, so nothing of a deleted stream reaches its successor.

@@ -15,7 +15,8 @@ import (
 // own, which the load of the other tests would break.
 func TestDurableStreamsConformance(t *testing.T) {
 	const longPoll = 500 * time.Millisecond
-	testenv.OnBothDeployments(t, func(t *testing.T, d testenv.Deployment) {
+	flags := []string{"--anonymous", "--long-poll-timeout", longPoll.String()}
+	conform := func(t *testing.T, d testenv.Deployment) {
 		url := d.Server(0).URL
 		if len(d) > 1 {
 			url = testenv.Alternate(t, d...).URL
@@ -30,5 +31,10 @@ func TestDurableStreamsConformance(t *testing.T) {
 			}
 		}
 		require.Equal(t, map[string]int{"passed": 332}, outcomes)
-	}, "--anonymous", "--long-poll-timeout", longPoll.String())
+	}
+	testenv.OnBothDeployments(t, conform, flags...)
+	t.Run("express", func(t *testing.T) {
+		t.Parallel()
+		conform(t, testenv.StartCluster(t, 2, append(flags, "--default-storage-class", "express", "--upkeep-interval", "2s")...).Frontends)
+	})
 }
