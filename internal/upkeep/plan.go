@@ -17,6 +17,9 @@ const (
 	tinySize    = 4 << 10
 	settledSize = 4 << 20
 	maxExtent   = 16 << 20
+	// Once a stream has had no append for restIntervals, an extent is joined to one restRatio times
+	// smaller. Most idle streams then have one extent, and a trickle still does not rewrite a large one.
+	restIntervals, restRatio = 6, 16
 	// stepSize bounds the memory of one compaction, and so the segment that it writes.
 	stepSize = 32 << 20
 	// These are what an extent and a record take in memory meanwhile.
@@ -35,6 +38,8 @@ type member struct {
 	from uint64
 	// forced is set if the extent is worth rewriting even alone.
 	forced bool
+	// rested is set if it arrived more than restIntervals ago.
+	rested bool
 	// Only extents of one period are joined, and only up to limit.
 	period, limit uint64
 	records       []segment.Record
@@ -76,11 +81,18 @@ func group(members []member) (groups [][]member) {
 		dirty    bool
 	}
 	var runs []run
-	for i := range members {
+	for i, last := 0, -1; i < len(members); i++ {
+		for last+1 < len(members) && members[last+1].Log == members[i].Log {
+			last++
+		}
+		ratio := uint64(1)
+		if members[last].rested {
+			ratio = restRatio
+		}
 		top := run{i, i + 1, members[i].weight(), members[i].forced}
 		for len(runs) > 0 {
 			before := runs[len(runs)-1]
-			worthIt := before.dirty || before.size < settledSize && before.size <= max(top.size, tinySize)
+			worthIt := before.dirty || before.size < settledSize && before.size <= max(ratio*top.size, tinySize)
 			if !worthIt || !top.dirty && top.size >= settledSize || before.size+top.size > members[i].limit ||
 				!members[top.from].follows(&members[top.from-1]) {
 				break

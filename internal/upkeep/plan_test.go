@@ -13,9 +13,10 @@ import (
 
 // layout is a namespace's extents, in the order of a survey.
 type layout struct {
-	extents  []index.Extent
-	logs     map[uint64]*logFacts
-	wasteful map[extentID]bool
+	restedBefore uint64
+	extents      []index.Extent
+	logs         map[uint64]*logFacts
+	wasteful     map[extentID]bool
 }
 
 func drawLayout(t *rapid.T) *layout {
@@ -49,6 +50,7 @@ func drawLayout(t *rapid.T) *layout {
 			}
 		}
 	}
+	l.restedBefore = rapid.SampledFrom([]uint64{0, 1000, 1 << 60}).Draw(t, "rested before")
 	l.extents = slices.DeleteFunc(l.extents, func(e index.Extent) bool { return l.logs[e.Log].dead(&e) })
 	return l
 }
@@ -59,6 +61,7 @@ func (l *layout) plan(t require.TestingT) *plan {
 	for i := range l.extents {
 		e := &l.extents[i]
 		m := newMember(e, segment.Locator{}, l.logs[e.Log], l.wasteful[extentID{e.Log, e.End()}])
+		m.rested = e.Arrived < l.restedBefore
 		p.add(m)
 		largest, peak = max(largest, m.cost()), max(peak, p.cost)
 	}
@@ -133,5 +136,18 @@ func TestASteadyStreamHasFewExtentsAndIsRewrittenFewTimes(t *testing.T) {
 			require.LessOrEqual(t, len(l.extents), 12+int(i*size/settledSize))
 		}
 		require.LessOrEqual(t, rewritten, passes*(10*size+tinySize))
+	}
+}
+
+func TestAnIdleStreamIsJoinedUnlessOnlyATrickleFollowed(t *testing.T) {
+	for _, c := range []struct {
+		newer, restedBefore uint64
+		groups              int
+	}{{200 << 10, 0, 0}, {200 << 10, 1, 1}, {10 << 10, 1, 0}} {
+		l := &layout{restedBefore: c.restedBefore, extents: []index.Extent{
+			{Log: 1, Run: index.Run{Count: 1, Bytes: 2 << 20}},
+			{Log: 1, Position: index.Position{First: 1}, Run: index.Run{Count: 1, Bytes: c.newer}},
+		}}
+		require.Len(t, l.plan(t).groups, c.groups, "%+v", c)
 	}
 }

@@ -170,7 +170,11 @@ func (p *pass) surveyExtents(ctx context.Context) (*plan, error) {
 			damaged := !p.began.After(p.damaged[extentID{e.Log, e.End()}])
 			segments[l.Segment] = usage{l.HeadSize, u.extents + 1, u.raw + raw, u.stored + raw*float64(l.First.Size)/float64(max(l.First.RawSize, 1)), u.damaged || damaged}
 			if !damaged {
-				plan.add(newMember(e, l, facts, p.wasteful[l.Segment]))
+				m, rests := newMember(e, l, facts, p.wasteful[l.Segment]), time.UnixMilli(int64(e.Arrived)).Add(restIntervals*p.Interval)
+				if m.rested = p.began.After(rests); !m.rested && e.First > 0 {
+					p.dueBy(rests)
+				}
+				plan.add(m)
 			}
 		}
 		if len(drops) > 0 {
