@@ -20,12 +20,11 @@ func (s *server) find(c *handlers.Call) error {
 		return errNoEvent
 	}
 	r, err := s.record(c, id)
-	if fault.Is(err, fault.NotFound) || fault.Is(err, fault.Gone) {
+	switch {
+	case fault.Is(err, fault.NotFound), fault.Is(err, fault.Gone), err == nil && stream.IsCommand(r.Headers):
 		return errNoEvent
-	} else if err != nil {
+	case err != nil:
 		return err
-	} else if stream.IsCommand(r.Headers) {
-		return errNoEvent
 	}
 	a := event.Read(r.Headers)
 	if a.Time == nil {
