@@ -98,9 +98,11 @@ func TestRemovedEventsArePassedOverWithAWarning(t *testing.T) {
 	f.create("a", "b")
 	// More extents than one read of the index gets, so that the second read finds them gone.
 	var writers errgroup.Group
-	for range 298 {
+	for i := range 298 {
 		writers.Go(func() error {
-			_, err := f.log.Append(t.Context(), ref("a"), appending(typed("a", 0)))
+			a := appending(typed("a", 0))
+			a.Producer = &stream.Producer{ID: fmt.Sprint(i)} // a condition gives it an extent of its own
+			_, err := f.log.Append(t.Context(), ref("a"), a)
 			return err
 		})
 	}

@@ -103,3 +103,37 @@ func TestFlushIntervalSpacesUploadsOut(t *testing.T) {
 		require.EqualValues(t, 3, f.objects.puts.Load())
 	})
 }
+
+func TestPlainAppendsThatMeetShareAnExtent(t *testing.T) {
+	onBothStorages(t, func(t *testing.T, s storage) {
+		f, gate, bodies := s.frontend(), make(chan struct{}), numbered(100, 8)
+		f.create(orders, Creation{})
+		f.objects.afterPut = func(int64) error { <-gate; return nil }
+		var waits []func() (Ack, error)
+		for i, body := range bodies {
+			// Each asks for an earlier time than the one before, but for one that is later than all.
+			at := uint64(1000 - i)
+			if i == 50 {
+				at = 2000
+			}
+			waits = append(waits, f.start(Append{Prepare: records(body), Times: []*uint64{&at}}, nil))
+		}
+		close(gate)
+		acks := make([]Ack, len(waits))
+		for i, wait := range waits {
+			var err error
+			acks[i], err = wait()
+			require.NoError(t, err)
+		}
+		v, err := s.frontend().Open(t.Context(), orders, 0)
+		require.NoError(t, err)
+		require.LessOrEqual(t, len(v.extents), uploadSlots+1)
+		for i, ack := range acks {
+			r, err := v.Record(t.Context(), uint64(i))
+			require.NoError(t, err)
+			require.Equal(t, bodies[i], string(r.Body))
+			require.Equal(t, []uint64{r.Seq, r.Seq + 1, r.Lamport, r.Time, r.Time}, []uint64{ack.First, ack.End, ack.Lamport, ack.FirstTime, ack.Time})
+			require.EqualValues(t, 1000+1000*(i/50), r.Time)
+		}
+	})
+}

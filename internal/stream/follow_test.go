@@ -2,6 +2,7 @@ package stream
 
 import (
 	"context"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -73,8 +74,9 @@ func TestSlowFollowerFallsBackToOrdinaryReads(t *testing.T) {
 		f, bodies := s.frontend(), numbered(extentPage+2*keptExtents, 1)
 		f.create(orders, Creation{})
 		follower := f.follow()
-		for _, body := range bodies[1:] {
-			f.start(Append{Prepare: records(body)}, nil)
+		for i, body := range bodies[1:] {
+			// A condition gives each append an extent of its own.
+			f.start(Append{Prepare: records(body), Producer: &Producer{ID: strconv.Itoa(i)}}, nil)
 		}
 		f.add(bodies[0])
 		_, err := waitFor(t, follower, uint64(len(bodies)-1))

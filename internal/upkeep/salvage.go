@@ -2,6 +2,7 @@ package upkeep
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -33,34 +34,42 @@ type place struct {
 	skip    int
 }
 
-// salvage deals with each loss that a recovery has marked.
-func (p *pass) salvage(ctx context.Context) error {
+// salvage deals with the losses that recoveries have marked, all with one reading of the journal.
+func (p *pass) salvage(ctx context.Context) (pending error) {
+	var (
+		losses []journal.Loss
+		marks  []index.Op
+	)
 	for entry, err := range p.State.Scan(ctx, p.name, state.LostPrefix, "", "") {
 		var loss *journal.Loss
 		if err == nil {
 			loss, err = state.Decode[journal.Loss](entry.Value)
 		}
-		if err == nil && p.Journal != nil && p.namespace.Phase != namespace.Deleting {
-			err = p.salvageLoss(ctx, *loss)
+		switch {
+		case err != nil:
+			return err
+		case p.began.Before(loss.Until.Add(2 * p.State.Timeout())):
+			pending = fmt.Errorf("salvage into %s: %w", LostAndFound, errTooSoon)
+		default:
+			losses, marks = append(losses, *loss), append(marks, index.Delete(state.LostPrefix+entry.Name))
 		}
-		if err != nil {
+	}
+	if len(losses) == 0 {
+		return pending
+	}
+	if p.Journal != nil && p.namespace.Phase != namespace.Deleting {
+		if err := p.salvageLosses(ctx, losses); err != nil {
 			return fmt.Errorf("salvage into %s: %w", LostAndFound, err)
 		}
-		// The mark goes after the records, so the journal cannot have the one without the other.
-		if err := p.confirm(ctx); err != nil {
-			return err
-		}
-		if err := p.State.Update(p.name, func(tx *state.Tx) error { tx.Delete(state.LostPrefix + entry.Name); return nil }); err != nil {
-			return err
-		}
 	}
-	return nil
+	// The marks go after the records, so the journal cannot have the one without the other.
+	if err := p.confirm(ctx); err != nil {
+		return err
+	}
+	return cmp.Or(p.State.Update(p.name, func(tx *state.Tx) error { tx.Do(marks...); return nil }), pending)
 }
 
-func (p *pass) salvageLoss(ctx context.Context, loss journal.Loss) error {
-	if p.began.Before(loss.Until.Add(2 * p.State.Timeout())) {
-		return errTooSoon
-	}
+func (p *pass) salvageLosses(ctx context.Context, losses []journal.Loss) error {
 	snapshot, err := p.State.Read(ctx, p.name, index.Query{Keys: []string{index.HorizonKey}})
 	if err != nil {
 		return err
@@ -68,7 +77,7 @@ func (p *pass) salvageLoss(ctx context.Context, loss journal.Loss) error {
 	horizon := index.DecodeHorizon(snapshot.Values[0])
 	atRisk := func(id segment.ID) bool {
 		made := id.Time()
-		return !made.Before(horizon) && !made.Before(loss.Since) && !made.After(loss.Until)
+		return !made.Before(horizon) && slices.ContainsFunc(losses, func(l journal.Loss) bool { return !made.Before(l.Since) && !made.After(l.Until) })
 	}
 	var ids []segment.ID
 	err = p.eachSegment(ctx, func(id segment.ID, _ int64) {
@@ -79,7 +88,8 @@ func (p *pass) salvageLoss(ctx context.Context, loss journal.Loss) error {
 	if err != nil {
 		return err
 	}
-	placed, changed, err := p.journaledPlaces(ctx, loss.Since, atRisk)
+	earliest := slices.MinFunc(losses, func(a, b journal.Loss) int { return a.Since.Compare(b.Since) })
+	placed, changed, err := p.journaledPlaces(ctx, earliest.Since, atRisk)
 	if err != nil {
 		return err
 	}
