@@ -10,9 +10,12 @@ import (
 
 func TestIDsCarryTheirTimeAndRoundTrip(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		now := time.UnixMilli(rapid.Int64Range(0, 1<<48-1).Draw(t, "millis"))
+		now := time.UnixMilli(rapid.Int64Range(0, 1<<47-1).Draw(t, "millis"))
 		id := NewID(now)
 		require.Equal(t, now, id.Time())
+		require.False(t, id.Express())
+		require.True(t, NewExpressID(now).Express())
+		require.Equal(t, now, NewExpressID(now).Time())
 		require.NotEqual(t, id, NewID(now))
 		parsed, err := ParseID(id.Object("ns")[len(ObjectPrefix("ns")):])
 		require.NoError(t, err)
