@@ -27,7 +27,7 @@ const (
 // BenchmarkCatchUp has one S2S session read 1 GB of 1,000-byte JSON records through a frontend with
 // a cold cache. They were appended one batch after another, so each segment holds only 1 MB of them.
 func BenchmarkCatchUp(b *testing.B) {
-	cluster, pool := testenv.StartCluster(b, 1), payloads(16*catchUpRecords, catchUpSize)
+	cluster, pool := testenv.StartCluster(b, 1, "--upkeep-interval", "0"), payloads(16*catchUpRecords, catchUpSize)
 	in := cluster.Frontends[0]
 	in.Do(b, http.MethodPut, "/v1/stream/catch-up", "").Require(b, http.StatusCreated)
 	var inputs []string

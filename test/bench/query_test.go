@@ -35,7 +35,7 @@ type orderEvents struct {
 func cents(i int) int { return i * 7919 % 50_000 }
 
 func storeOrders(b *testing.B, count int) *orderEvents {
-	o := &orderEvents{Cluster: testenv.StartCluster(b, 1), count: count}
+	o := &orderEvents{Cluster: testenv.StartCluster(b, 1, "--upkeep-interval", "0"), count: count}
 	in, pool := o.Frontends[0], payloads(16*queryBatch, 230)
 	defer in.Kill()
 	var issued struct{ Token string }

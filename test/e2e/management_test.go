@@ -20,7 +20,7 @@ func testStreamLife(t *testing.T, a, b testenv.Client) {
 	want := bodyAs[map[string]any](t, created, http.StatusCreated)
 	require.Regexp(t, `^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$`, want["id"])
 	require.JSONEq(t, fmt.Sprintf(`{"id":%q,"name":"shop/é","content_type":"application/json","partitions":8,"retention_seconds":null,"retention_bytes":null,
-		"schema_enforcement":false,"queryable":true,"closed":false,"created_at":%q,"first_sequence":0,"next_sequence":0,"bytes_appended":0}`, want["id"], want["created_at"]), created.Body)
+		"schema_enforcement":false,"queryable":true,"storage_class":"standard","closed":false,"created_at":%q,"first_sequence":0,"next_sequence":0,"bytes_appended":0}`, want["id"], want["created_at"]), created.Body)
 	require.Equal(t, created.Body, b.Do(t, http.MethodGet, created.Header.Get("Location"), "").Body)
 	requireStructured(t, b.Do(t, http.MethodPost, "/v2/streams", `{"name":"shop/é"}`), http.StatusConflict, "STREAM_ALREADY_EXISTS")
 
