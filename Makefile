@@ -4,7 +4,7 @@ PYTHON := $(CACHE)/python/bin
 
 # Extra flags for `make run`, such as ARGS=--anonymous.
 ARGS ?=
-# A pattern that selects workloads for `make bench`, such as BENCH=append.
+# A pattern that selects workloads for `make bench`, such as BENCH=events.
 BENCH ?= .
 # How long `make fuzz` spends on each target.
 FUZZTIME ?= 10s

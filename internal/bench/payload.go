@@ -32,7 +32,8 @@ type label struct {
 }
 
 // payloads are JSON objects of one size that compress about three to one, the same on every run.
-// Like real events, they mix repeated keys and words with random ids.
+// Like real events, they mix repeated keys and words with random ids. They have no fractions,
+// so a server that parses and prints them again changes nothing.
 type payloads [][]byte
 
 var words = [...]string{
@@ -48,8 +49,8 @@ func newPayloads(size int) payloads {
 	for i := range pool {
 		p := fmt.Appendf(make([]byte, 0, size), `%s%s%0*d","items":[`, opening, mark, labelSize, 0)
 		for separator := ""; ; separator = "," {
-			item := fmt.Sprintf(`%s{"type":"%s.%s","user":%d,"total":%.2f,"trace":"%016x%016x","span":"%016x"}`,
-				separator, word(), word(), random.IntN(1e6), random.Float64()*500, random.Uint64(), random.Uint64(), random.Uint64())
+			item := fmt.Sprintf(`%s{"type":"%s.%s","user":%d,"cents":%d,"trace":"%016x%016x","span":"%016x"}`,
+				separator, word(), word(), random.IntN(1e6), random.IntN(50_000), random.Uint64(), random.Uint64(), random.Uint64())
 			if len(p)+len(item)+len(noteOpening+closing) > size {
 				break
 			}
