@@ -51,7 +51,8 @@ func TestAnotherFrontendFinishesADeletion(t *testing.T) {
 	onBothStorages(t, func(t *testing.T, s storage) {
 		a, b := s.frontend(), s.frontend()
 		a.fillTeam(2 * drainStep)
-		for name, source := range map[string]string{"fork": "0", "a fork's fork": "fork"} {
+		for _, fork := range [][2]string{{"fork", "0"}, {"a fork's fork", "fork"}} {
+			name, source := fork[0], fork[1]
 			_, err := a.Create(t.Context(), inTeam(name), Creation{Fork: &Fork{Source: source}})
 			require.NoError(t, err)
 		}
