@@ -15,6 +15,8 @@ import (
 type Dependency struct {
 	Name string
 	Ping func(context.Context) error
+	// Troubles, if set, names the states that need an operator, whether or not they stop the frontend from serving.
+	Troubles func() []string
 }
 
 // readyTimeout is shorter than the health checks of common load balancers.
@@ -28,10 +30,12 @@ func Health(dependencies ...Dependency) API {
 		if c.draining.Load() {
 			return fault.Wrap(fault.Unavailable, ErrRoutine, "this frontend is stopping")
 		}
-		if _, err, _ := looks.Do("", func() (any, error) { return nil, pingAll(dependencies) }); err != nil {
-			return err
+		_, err, _ := looks.Do("", func() (any, error) { return nil, pingAll(dependencies) })
+		if err != nil {
+			return fault.Wrap(fault.Unavailable, fault.Of(err).Cause, "%s%s", fault.Of(err).Message, troubles(dependencies))
 		}
-		return sendOK(c)
+		c.Send(http.StatusOK, "text/plain; charset=utf-8", []byte("ok"+troubles(dependencies)))
+		return nil
 	}
 	api := API{Fail: FailPlainly}
 	for _, method := range []string{http.MethodGet, http.MethodHead} {
@@ -48,6 +52,17 @@ func (r *Router) Drain() { r.frontend.draining.Store(true) }
 func sendOK(c *Call) error {
 	c.Send(http.StatusOK, "text/plain; charset=utf-8", []byte("ok"))
 	return nil
+}
+
+func troubles(dependencies []Dependency) (lines string) {
+	for _, d := range dependencies {
+		if d.Troubles != nil {
+			for _, name := range d.Troubles() {
+				lines += "\ntrouble: " + name
+			}
+		}
+	}
+	return lines
 }
 
 func pingAll(dependencies []Dependency) error {

@@ -120,20 +120,20 @@ func FuzzDecodeNotice(f *testing.F) {
 func FuzzDecodeReply(f *testing.F) {
 	txns := []Txn{{}, {Guards: []Guard{Equal("k", nil), TailIs(1, 0)}}, {After: 2}}
 	reply := Position{1, 2, 3}.appendTo(append(appendUints(nil, 7), 'A'))
-	reply = append(appendSized(appendSized(append(reply, 'C'), []byte("v")), Log{Next: 4}.encode()), 'S')
+	reply = append(appendSized(appendSized(append(reply, 'C'), sealValue("k", []byte("v"))), sealValue(logKey(1), Log{Next: 4}.encode())), 'S')
 	for size := range len(reply) + 1 {
 		f.Add(reply[:size])
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
 		result, err := decodeReply(b, txns)
 		if err != nil {
-			require.ErrorContains(t, err, "malformed")
+			require.Regexp(t, "malformed|checksum", err.Error())
 			require.NotEqual(t, reply, b)
 			return
 		}
 		require.False(t, len(b) < len(reply) && bytes.HasPrefix(reply, b), "accepted a cut reply")
 		for _, o := range result.Outcomes {
-			require.Contains(t, []Status{Applied, Conflict, Skipped}, o.Status)
+			require.Contains(t, []Status{Applied, Conflict, Skipped, TooOld}, o.Status)
 		}
 	})
 }

@@ -1,27 +1,40 @@
--- One commit of one namespace. The layouts of logs, extents and changes are in log.go and
--- change.go. Scripts do not roll back, so all writes wait until every transaction is decided.
+-- One commit of one namespace. The layouts of logs, extents, changes and checksums are in log.go,
+-- change.go and checksum.go. Scripts do not roll back, so all writes wait until every transaction is decided.
 --
--- ARGV, after the fence: the writer's serial, the notice's channel and body, how many changes to keep, the place
--- of the first transaction, each plain append's Made (all in one), their guarded keys and logs, and the transactions:
+-- ARGV, after the fence: the writer's serial, the notice's channel and body, how many changes to keep, the flags of
+-- redis_commit.go, the place of the first transaction, each plain append's Made (all in one), their guarded keys and logs, and the transactions:
 --   a plain append: its run, and then the value of its guard; or
 --   '', its sizes, and three arguments for each instruction: a code of txn.go, a key and a value.
+-- A run and a receipt's note come after their crc. Other values and extents have their checksums.
 -- Each argument and each string that a script makes costs about as much as a write, so plain appends have few.
 -- Reply: commit:u64, then for each transaction "A" position, "S", "O", or "C" (length:u32 value)*.
 
 local ARGV = ARGV -- a local is quicker to reach
 local ZERO = string.rep('\0', 8)
-local APPLIED, EMPTY_LOG, NO_POSITION = byte('A'), string.rep(ZERO, 5), 'A' .. string.rep(ZERO, 3)
+local APPLIED, EMPTY_LOG, NO_POSITION = byte('A'), string.rep('\0', 44), 'A' .. string.rep(ZERO, 3)
 local CHUNK = 4000 -- unpack stops at 8,000 values
 local WRITER_TTL = 86400
+local PRIME = 4294967291
+
+local function flagged(flag) return string.find(ARGV[7], flag, 1, true) end
+
+if isVersion1 then return redis.error_reply('STALE the namespace must be upgraded') end
 
 -- A writer sends one commit at a time, so its last reply makes a re-sent commit harmless,
 -- and its last serial keeps out one that was given up on.
 local serial = tonumber(ARGV[3])
-local last = call('GET', writer)
-if last then
+local last = redis.pcall('GET', writer)
+if type(last) == 'string' and #last >= 16 then
   local lastSerial = read('>I8', last)
   if serial == lastSerial then return sub(last, 9) end
   if serial < lastSerial then return redis.error_reply('OVERTAKEN by a later commit') end
+elseif flagged('r') then
+  return redis.error_reply('FORGOTTEN is the last commit of this writer')
+end
+
+-- Of a 64-bit number in halves, high * 5 + low is as good as the whole, since 2^32 is PRIME + 5.
+local function checksum(crc, a, b, c, d, e, f)
+  return (crc + a % PRIME * 16381 + b % PRIME * 12289 + c % PRIME * 10007 + d % PRIME * 7919 + e % PRIME * 5003 + f % PRIME * 3001) % PRIME
 end
 
 local current, isDirty, dirty = {}, {}, {} -- '' stands for an absent key
@@ -55,34 +68,59 @@ local function writeExtents(first, second)
   extentCount = extentCount + 2
 end
 
--- Times use all 64 bits, which a Lua number cannot hold, so they are compared in halves.
-local function append(key, run)
+-- Times use all 64 bits, which a Lua number cannot hold, so they come in halves.
+local LOG = '>I8I8I8I4I4I4I4I4'
+
+local function readLog(key, log)
   local state = getLog(key)
-  local next, start, bytes, floorHigh, floorLow = read('>I8I8I8I4I4', state)
-  local count, size, high, low, arrived = read('>I8I8I4I4c8', run)
+  if #state == #EMPTY_LOG then
+    local next, start, bytes, high, low, arrivedHigh, arrivedLow, sum = read(LOG, state)
+    if current[key] == '' or sum == checksum(1, log, next, start, bytes, high * 5 + low, arrivedHigh * 5 + arrivedLow) then
+      return next, start, bytes, high, low, arrivedHigh, arrivedLow
+    end
+  end
+  error(redis.error_reply('DAMAGED the state of a log fails its checksum'))
+end
+
+local function setLog(key, log, next, start, bytes, high, low, arrivedHigh, arrivedLow)
+  local sum = checksum(1, log, next, start, bytes, high * 5 + low, arrivedHigh * 5 + arrivedLow)
+  set(key, pack(LOG, next, start, bytes, high, low, arrivedHigh, arrivedLow, sum))
+end
+
+local function append(key, run)
+  local logHigh, logLow = read('>xI4I4', key)
+  local log = logHigh * 5 + logLow
+  local next, start, bytes, floorHigh, floorLow = readLog(key, log)
+  local crc, count, size, high, low, arrivedHigh, arrivedLow = read('>I4I8I8I4I4I4I4', run)
   local outcome = pack('>BI8I8I4I4', APPLIED, next, lamport, floorHigh, floorLow)
   if count > 0 then
-    local logHigh, logLow = read('>xI4I4', key)
-    writeExtents(pack('>I4I4I8I8I4I4I8c0', logHigh, logLow, next + count, lamport, floorHigh, floorLow, bytes, run), '')
+    local sum = checksum(crc, log, next + count, lamport, floorHigh * 5 + floorLow, bytes, 0)
+    writeExtents(pack('>I4I4I8I8I4I4I8c0I4', logHigh, logLow, next + count, lamport, floorHigh, floorLow, bytes, sub(run, 5), sum), '')
     if high < floorHigh or (high == floorHigh and low < floorLow) then high, low = floorHigh, floorLow end
-    set(key, pack('>I8I8I8I4I4c8', next + count, start, bytes + size, high, low, arrived))
+    setLog(key, log, next + count, start, bytes + size, high, low, arrivedHigh, arrivedLow)
     lamport = lamport + count
   end
   return outcome
 end
 
 local function trim(key, bounds)
-  local state = getLog(key)
-  local next, start = read('>I8I8', state)
+  local logHigh, logLow = read('>xI4I4', key)
+  local log = logHigh * 5 + logLow
+  local next, start, bytes, high, low, arrivedHigh, arrivedLow = readLog(key, log)
   local seq, spared = read('>I8I8', bounds)
   seq = math.min(seq, next - spared)
-  if seq > start then set(key, pack('>I8I8c0', next, seq, sub(state, 17))) end
+  if seq > start then setLog(key, log, next, seq, bytes, high, low, arrivedHigh, arrivedLow) end
+end
+
+local function receipt(outcome, note)
+  local first, firstLamport, high, low = read('>xI8I8I4I4', outcome)
+  return sub(outcome, 2) .. sub(note, 5) .. pack('>I4', checksum(read('>I4', note), first, firstLamport, high * 5 + low, 0, 0, 0))
 end
 
 local horizonValue, horizonTime = '', 0
 local function horizon()
   local value = current.h or get('h')
-  if value ~= horizonValue then horizonValue, horizonTime = value, #value == 8 and read('>I8', value) or 0 end
+  if value ~= horizonValue then horizonValue, horizonTime = value, #value == 12 and read('>I8', value) or 0 end
   return horizonTime
 end
 
@@ -108,7 +146,7 @@ local function apply(from, to)
     local code, key, value = ARGV[i], ARGV[i + 1], ARGV[i + 2]
     if code == 'A' then outcome = append(key, value)
     elseif code == 'P' or code == 'D' then set(key, value)
-    elseif code == 'R' then set(key, sub(outcome, 2) .. value)
+    elseif code == 'R' then set(key, receipt(outcome, value))
     elseif code == 'S' then trim(key, value)
     elseif code == 'E' or code == 'X' then writeExtents(key, value)
     end
@@ -116,7 +154,7 @@ local function apply(from, to)
   return outcome
 end
 
-local plainKey, at = 9, tonumber(ARGV[7])
+local plainKey, at = 10, tonumber(ARGV[8])
 for from = plainKey, at - 1, CHUNK do
   local found = call('HMGET', values, unpack(ARGV, from, math.min(from + CHUNK, at) - 1))
   for i = 1, #found do current[ARGV[from + i - 1]] = found[i] or '' end
@@ -127,7 +165,7 @@ local n, argCount, madeAt = 0, #ARGV, 1
 while at <= argCount do
   n = n + 1
   if ARGV[at] ~= '' then
-    local made, found = read('>I8', ARGV[8], madeAt), current[ARGV[plainKey]]
+    local made, found = read('>I8', ARGV[9], madeAt), current[ARGV[plainKey]]
     if made > 0 and made < horizon() then
       outcomes[n] = 'O'
     elseif found == ARGV[at + 1] then
@@ -179,11 +217,9 @@ local function writeValues()
     if value == '' then
       deletes[#deletes + 1] = key
       if isListed then unlists[#unlists + 1] = key end
-      logWrite('D', key, '')
     else
       puts[count + 1], puts[count + 2], count = key, value, count + 2
       if isListed then lists[#lists + 1], lists[#lists + 2] = '0', key end
-      logWrite('P', key, value)
     end
   end
   callInChunks('HSET', values, puts)
@@ -209,29 +245,40 @@ local function flushExtents()
     local first, second = extentWrites[i], extentWrites[i + 1]
     if second == '' then
       adds[count + 1], adds[count + 2], count = '0', first, count + 2
-      logWrite('E', first, '')
     else
       callInChunks('ZADD', extents, adds)
       adds, count = {}, 0
       dropExtents(first, second)
-      logWrite('X', first, second)
     end
   end
   callInChunks('ZADD', extents, adds)
 end
 
+local function logChange()
+  for i = 1, dirtyCount do logWrite(current[dirty[i]] == '' and 'D' or 'P', dirty[i], current[dirty[i]]) end
+  for i = 1, extentCount, 2 do logWrite(extentWrites[i + 1] == '' and 'E' or 'X', extentWrites[i], extentWrites[i + 1]) end
+  change[1] = pack('>I8I8', commit, lamport)
+  local added = redis.pcall('XADD', changes, digits(commit) .. '-0', 'c', table.concat(change))
+  if type(added) == 'table' then
+    local unfit = string.find(added.err, 'WRONGTYPE', 1, true) or string.find(added.err, 'top item', 1, true)
+    error(unfit and redis.error_reply('DAMAGED the change log takes no entry: ' .. added.err) or added)
+  end
+end
+
+if flagged('f') then evenIfFull() end
 local changed = dirtyCount > 0 or extentCount > 0
-if changed then commit = commit + 1 end
+-- The first write is the only one that can fail.
+if changed then
+  commit = commit + 1
+  logChange()
+end
 local reply = pack('>I8', commit) .. table.concat(outcomes)
--- Redis refuses a script for lack of memory only at its first write that can grow, so one comes first.
 call('SET', writer, pack('>I8', serial) .. reply, 'EX', WRITER_TTL)
 if changed then
-  local number = digits(commit)
-  call('HSET', meta, 'commit', number, 'lamport', digits(lamport))
   writeValues()
   flushExtents()
-  change[1] = pack('>I8I8', commit, lamport)
-  call('XADD', changes, number .. '-0', 'c', table.concat(change))
+  call('HSET', meta, 'commit', digits(commit), 'lamport', digits(lamport), 'tally', tally(),
+    'awaited', digits(flagged('e') and awaited or commit))
   if not fenced then call('XTRIM', changes, 'MAXLEN', ARGV[6]) end
   -- A notice is only a hint, so a user who may not publish still commits.
   redis.pcall('PUBLISH', ARGV[4], pack('>I8', commit) .. ARGV[5])

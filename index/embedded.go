@@ -3,9 +3,9 @@ package index
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
+	"os"
 	"sync"
 	"time"
 
@@ -16,10 +16,11 @@ import (
 // ErrInUse marks an index file that another process holds.
 var ErrInUse = errors.New("in use by another process")
 
-// The file has a bucket for its version, and one for each namespace with these inside.
+// The file has a bucket for its version and Origin, and one for each namespace with these inside.
 var (
 	formatBucket = []byte(".format")
 	versionName  = []byte("version")
+	originName   = []byte("origin")
 
 	valuesBucket  = []byte("values")
 	extentsBucket = []byte("extents")
@@ -34,72 +35,99 @@ type Embedded struct {
 	// bbolt shows a commit to readers before its last fsync returns. A power cut could then take
 	// back what a reader saw, so readers wait for the writer.
 	durable sync.RWMutex
+	// survey is from the opening. Its Origin follows the commits.
+	survey Survey
 }
 
-// OpenEmbedded opens or creates an index file, and locks it until Close.
-func OpenEmbedded(path string) (*Embedded, error) {
-	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: 200 * time.Millisecond, FreelistType: bolt.FreelistMapType, NoFreelistSync: true})
+func openBolt(path string, options *bolt.Options) (db *bolt.DB, err error) {
+	options.Timeout = 200 * time.Millisecond
+	err = contain(func() error {
+		db, err = bolt.Open(path, 0o600, options)
+		return err
+	})
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		err = ErrInUse
 	}
+	return db, err
+}
+
+// OpenEmbedded opens or creates an index file, brings it to this version, and locks it until Close.
+func OpenEmbedded(path string) (*Embedded, error) {
+	return OpenEmbeddedIf(path, func(Survey) error { return nil })
+}
+
+// OpenEmbeddedIf is OpenEmbedded that first lets accept refuse the file, which is then left as it is.
+// A file that is absent or empty has the zero Survey.
+func OpenEmbeddedIf(path string, accept func(Survey) error) (*Embedded, error) {
+	var survey Survey
+	if info, err := os.Stat(path); err == nil && info.Size() > 0 {
+		if survey, err = SurveyFile(path, nil); err != nil {
+			return nil, fmt.Errorf("index file %s: %w", path, err)
+		}
+	}
+	if err := accept(survey); err != nil {
+		return nil, err
+	}
+	db, err := openBolt(path, &bolt.Options{FreelistType: bolt.FreelistMapType, NoFreelistSync: true})
 	if err != nil {
 		return nil, fmt.Errorf("index file %s: %w", path, err)
 	}
-	if err := db.Update(stampVersion); err != nil {
+	// The survey's lock has ended, so another process may have come between.
+	err = db.View(func(tx *bolt.Tx) (err error) {
+		if tx.Bucket(formatBucket) != nil {
+			_, survey.Origin, err = readFormat(tx)
+		}
+		return err
+	})
+	if survey.form = checksummed; err == nil && survey.ID == "" {
+		err = db.Update(func(tx *bolt.Tx) (err error) {
+			survey.Origin, err = upgrade(tx)
+			return err
+		})
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("index file %s: %w", path, err), db.Close())
 	}
-	return &Embedded{db: db, notices: make(chan Notice, noticeBacklog)}, nil
+	return &Embedded{db: db, notices: make(chan Notice, noticeBacklog), survey: survey}, nil
 }
 
 // ViewEmbedded opens an existing index file for reading. No server can use the file until Close.
 func ViewEmbedded(path string) (*Embedded, error) {
-	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: 200 * time.Millisecond, ReadOnly: true})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		err = ErrInUse
-	}
+	survey, err := SurveyFile(path, nil)
 	if err != nil {
 		return nil, fmt.Errorf("index file %s: %w", path, err)
 	}
-	err = db.View(func(tx *bolt.Tx) error {
-		if format := tx.Bucket(formatBucket); format != nil && len(format.Get(versionName)) == 8 {
-			return checkVersion(binary.BigEndian.Uint64(format.Get(versionName)))
-		}
-		return errors.New("it has no index version")
-	})
+	db, err := openBolt(path, &bolt.Options{ReadOnly: true})
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("index file %s: %w", path, err), db.Close())
+		return nil, fmt.Errorf("index file %s: %w", path, err)
 	}
-	return &Embedded{db: db}, nil
+	return &Embedded{db: db, survey: survey}, nil
 }
 
-func stampVersion(tx *bolt.Tx) error {
-	format, err := tx.CreateBucketIfNotExists(formatBucket)
-	if err != nil {
-		return err
+// Survey is what the opening found, with the Origin as it is now.
+func (e *Embedded) Survey() Survey {
+	e.durable.RLock()
+	defer e.durable.RUnlock()
+	return e.survey
+}
+
+func (e *Embedded) checkUsable(namespace string) error {
+	if err := e.survey.unsafe[namespace]; err != nil {
+		return fmt.Errorf("namespace %s: %w", namespace, err)
 	}
-	if stored := format.Get(versionName); len(stored) == 8 {
-		return checkVersion(binary.BigEndian.Uint64(stored))
-	} else if stored != nil {
-		return fmt.Errorf("malformed index version %x", stored)
-	}
-	return format.Put(versionName, appendUints(nil, Version))
+	return checkNamespace(namespace)
 }
 
 // view calls read with a namespace's bucket, which is nil before its first commit.
 func (e *Embedded) view(namespace string, read func(*bolt.Bucket) error) error {
-	if err := checkNamespace(namespace); err != nil {
+	if err := e.checkUsable(namespace); err != nil {
 		return err
 	}
 	e.durable.RLock()
 	defer e.durable.RUnlock()
-	return e.db.View(func(tx *bolt.Tx) error { return read(tx.Bucket([]byte(namespace))) })
-}
-
-func readCounters(namespace *bolt.Bucket) (commit, lamport uint64) {
-	if stored := namespace.Get(countersName); len(stored) == 2*8 {
-		readUints(stored, &commit, &lamport)
-	}
-	return commit, lamport
+	return contain(func() error {
+		return e.db.View(func(tx *bolt.Tx) error { return read(tx.Bucket([]byte(namespace))) })
+	})
 }
 
 // Read implements Index.
@@ -109,18 +137,23 @@ func (e *Embedded) Read(_ context.Context, namespace string, q Query) (Snapshot,
 		if b == nil {
 			return nil
 		}
-		s.Commit, _ = readCounters(b)
-		values := b.Bucket(valuesBucket)
+		form, values := e.survey.form, b.Bucket(valuesBucket)
+		counted, err := readCounters(namespace, b, form)
+		if s.Commit = counted.commit; err != nil {
+			return err
+		}
 		for i, key := range q.Keys {
-			s.Values[i] = bytes.Clone(values.Get([]byte(key)))
+			if s.Values[i], err = form.value(key, bytes.Clone(values.Get([]byte(key)))); err != nil {
+				return err
+			}
 		}
 		for i, log := range q.Logs {
-			if s.Logs[i], err = decodeLog(values.Get([]byte(logKey(log)))); err != nil {
+			if s.Logs[i], err = form.log(logKey(log), values.Get([]byte(logKey(log)))); err != nil {
 				return err
 			}
 		}
 		for i, r := range q.Extents {
-			if s.Extents[i], err = readExtents(b.Bucket(extentsBucket).Cursor(), r); err != nil {
+			if s.Extents[i], err = readExtents(b.Bucket(extentsBucket).Cursor(), r, form); err != nil {
 				return err
 			}
 		}
@@ -132,7 +165,7 @@ func (e *Embedded) Read(_ context.Context, namespace string, q Query) (Snapshot,
 	return s, err
 }
 
-func readExtents(c *bolt.Cursor, r ExtentRange) ([]Extent, error) {
+func readExtents(c *bolt.Cursor, r ExtentRange, form layout) ([]Extent, error) {
 	from, to := r.bounds()
 	key, value := c.Seek(from)
 	step := c.Next
@@ -146,7 +179,7 @@ func readExtents(c *bolt.Cursor, r ExtentRange) ([]Extent, error) {
 	}
 	var extents []Extent
 	for ; key != nil && len(extents) < r.Limit && bytes.Compare(key, from) >= 0 && bytes.Compare(key, to) < 0; key, value = step() {
-		extent, err := r.decode(append(bytes.Clone(key), value...))
+		extent, err := r.read(form, append(bytes.Clone(key), value...))
 		if err != nil {
 			return nil, err
 		}

@@ -14,66 +14,116 @@ func (e *Embedded) Commit(_ context.Context, namespace string, txns []Txn) (Resu
 	if err := checkCommit(namespace, txns); err != nil {
 		return Result{}, err
 	}
+	result, changed := Result{Outcomes: make([]Outcome, len(txns))}, false
+	err := e.update(namespace, func(c *fileCommit) (err error) {
+		for i, txn := range txns {
+			if txn.After > 0 && result.Outcomes[txn.After-1].Status != Applied {
+				result.Outcomes[i].Status = Skipped
+			} else if result.Outcomes[i], err = c.try(txn); err != nil {
+				return err
+			}
+		}
+		if result.Commit, changed = c.Commit, len(c.Writes) > 0; changed {
+			result.Commit++
+		}
+		return nil
+	})
+	if err != nil {
+		return Result{}, err
+	}
+	if changed {
+		offer(e.notices, Notice{Namespace: namespace, Commit: result.Commit, Logs: wokenLogs(txns)})
+	}
+	return result, nil
+}
+
+// update makes one commit of what build writes, if that is anything.
+func (e *Embedded) update(namespace string, build func(*fileCommit) error) error {
+	if err := e.checkUsable(namespace); err != nil {
+		return err
+	}
 	e.durable.Lock()
 	defer e.durable.Unlock()
 	tx, err := e.db.Begin(true)
 	if err != nil {
-		return Result{}, err
+		return err
 	}
 	defer func() { _ = tx.Rollback() }() // fails harmlessly after Commit
 
-	c, err := beginCommit(tx, namespace)
-	if err != nil {
-		return Result{}, err
-	}
-	outcomes := make([]Outcome, len(txns))
-	for i, txn := range txns {
-		if txn.After > 0 && outcomes[txn.After-1].Status != Applied {
-			outcomes[i].Status = Skipped
-		} else if outcomes[i], err = c.try(txn); err != nil {
-			return Result{}, err
+	return contain(func() error {
+		c, err := beginCommit(tx, namespace)
+		if err == nil {
+			err = build(c)
 		}
-	}
-	if len(c.Writes) > 0 {
-		if err := c.record(); err != nil {
-			return Result{}, err
+		if err != nil || len(c.Writes) == 0 {
+			return err
 		}
-		if err := tx.Commit(); err != nil {
-			return Result{}, err
+		_, origin, err := readFormat(tx)
+		origin.Commits++
+		if err := errors.Join(err, c.record(namespace), origin.put(tx)); err != nil {
+			return err
 		}
-		offer(e.notices, Notice{Namespace: namespace, Commit: c.Commit, Logs: wokenLogs(txns)})
+		if err = tx.Commit(); err == nil {
+			e.survey.Origin = origin
+			return nil
+		}
+		return e.afterFailure(origin, err)
+	})
+}
+
+// afterFailure keeps the cause of a failed commit for errors.Is only if the commit was surely not made,
+// so that a caller does not repeat one. After a failed sync, bbolt may go on from the commit all the same.
+func (e *Embedded) afterFailure(tried Origin, cause error) error {
+	err := e.db.View(func(tx *bolt.Tx) (err error) {
+		_, e.survey.Origin, err = readFormat(tx)
+		return err
+	})
+	if err != nil || e.survey.Origin == tried {
+		return errors.New(cause.Error())
 	}
-	return Result{Commit: c.Commit, Outcomes: outcomes}, nil
+	return cause
 }
 
 // fileCommit does in a bbolt transaction what commit.lua does in Redis.
 type fileCommit struct {
 	Change
+	counted                             counters
 	namespace, values, extents, changes *bolt.Bucket
 }
 
-func beginCommit(tx *bolt.Tx, namespace string) (*fileCommit, error) {
-	b, err := tx.CreateBucketIfNotExists([]byte(namespace))
+func beginCommit(tx *bolt.Tx, namespace string) (c *fileCommit, err error) {
+	c = &fileCommit{namespace: tx.Bucket([]byte(namespace))}
+	if c.namespace == nil {
+		c.namespace, err = tx.CreateBucket([]byte(namespace))
+	} else {
+		c.counted, err = readCounters(namespace, c.namespace, checksummed)
+	}
 	if err != nil {
 		return nil, err
 	}
-	c := &fileCommit{namespace: b}
-	c.Commit, c.Lamport = readCounters(b)
+	c.Commit, c.Lamport = c.counted.commit, c.counted.lamport
 	var errs [3]error
-	c.values, errs[0] = b.CreateBucketIfNotExists(valuesBucket)
-	c.extents, errs[1] = b.CreateBucketIfNotExists(extentsBucket)
-	c.changes, errs[2] = b.CreateBucketIfNotExists(changesBucket)
+	c.values, errs[0] = c.namespace.CreateBucketIfNotExists(valuesBucket)
+	c.extents, errs[1] = c.namespace.CreateBucketIfNotExists(extentsBucket)
+	c.changes, errs[2] = c.namespace.CreateBucketIfNotExists(changesBucket)
 	return c, errors.Join(errs[:]...)
 }
 
+func (c *fileCommit) get(key string) ([]byte, error) {
+	return checksummed.value(key, c.values.Get([]byte(key)))
+}
+
 func (c *fileCommit) try(txn Txn) (o Outcome, err error) {
-	if txn.Made > 0 && txn.Made < uint64(DecodeHorizon(c.values.Get([]byte(HorizonKey))).UnixMilli()) {
-		return Outcome{Status: TooOld}, nil
+	if txn.Made > 0 {
+		horizon, err := c.get(HorizonKey)
+		if err != nil || txn.Made < uint64(DecodeHorizon(horizon).UnixMilli()) {
+			return Outcome{Status: TooOld}, err
+		}
 	}
 	o.Status = Applied
 	for _, g := range txn.Guards {
-		if !g.holds(c.values.Get([]byte(g.key))) {
-			return c.conflict(txn.Guards)
+		if current, err := c.get(g.key); err != nil || !g.holds(current) {
+			return c.conflict(txn.Guards) // which meets the error again
 		}
 	}
 	for _, op := range txn.Ops {
@@ -105,7 +155,7 @@ func (c *fileCommit) conflict(guards []Guard) (o Outcome, err error) {
 }
 
 func (c *fileCommit) append(key, run []byte) (Position, error) {
-	log, err := decodeLog(c.values.Get(key))
+	log, err := checksummed.log(string(key), c.values.Get(key))
 	e := Extent{Position: Position{First: log.Next, Lamport: c.Lamport, Floor: log.Time}, Before: log.Bytes}
 	e.Locator = readUints(run, &e.Count, &e.Bytes, &e.MaxTime, &e.Arrived)
 	if err != nil || e.Count == 0 {
@@ -121,7 +171,7 @@ func (c *fileCommit) append(key, run []byte) (Position, error) {
 func (c *fileCommit) trim(key, bounds []byte) error {
 	var seq, spared uint64
 	readUints(bounds, &seq, &spared)
-	log, err := decodeLog(c.values.Get(key))
+	log, err := checksummed.log(string(key), c.values.Get(key))
 	if seq = min(seq, log.Next-min(spared, log.Next)); err != nil || seq <= log.Start {
 		return err
 	}
@@ -130,39 +180,52 @@ func (c *fileCommit) trim(key, bounds []byte) error {
 }
 
 func (c *fileCommit) write(kind WriteKind, key, value []byte) error {
-	c.Writes = append(c.Writes, Write{kind, key, value})
-	switch kind {
+	w := Write{kind, key, value}
+	c.Writes = append(c.Writes, w)
+	switch w = w.sealed(); kind {
 	case WritePut:
-		return c.values.Put(key, value)
+		return putCounted(c.values, &c.counted.values, key, w.Value)
 	case WriteDelete:
+		if c.values.Get(key) != nil {
+			c.counted.values--
+		}
 		return c.values.Delete(key)
 	case WriteAddExtent:
-		return c.extents.Put(key[:extentKeySize], key[extentKeySize:])
+		return putCounted(c.extents, &c.counted.extents, w.Key[:extentKeySize], w.Key[extentKeySize:])
 	default:
-		return deleteRange(c.extents, key, value)
+		return c.dropExtents(key, value)
 	}
 }
 
-func deleteRange(b *bolt.Bucket, from, to []byte) error {
+func putCounted(b *bolt.Bucket, count *uint64, key, value []byte) error {
+	if b.Get(key) == nil {
+		*count++
+	}
+	return b.Put(key, value)
+}
+
+func (c *fileCommit) dropExtents(from, to []byte) error {
 	// Deleting under a cursor makes it skip keys.
 	var keys [][]byte
-	cursor := b.Cursor()
+	cursor := c.extents.Cursor()
 	for key, _ := cursor.Seek(from); key != nil && bytes.Compare(key, to) < 0; key, _ = cursor.Next() {
 		keys = append(keys, bytes.Clone(key))
 	}
 	for _, key := range keys {
-		if err := b.Delete(key); err != nil {
+		if err := c.extents.Delete(key); err != nil {
 			return err
 		}
+		c.counted.extents--
 	}
 	return nil
 }
 
 // record numbers the commit and logs it.
-func (c *fileCommit) record() error {
+func (c *fileCommit) record(namespace string) error {
 	c.Commit++
+	c.counted.commit, c.counted.lamport = c.Commit, c.Lamport
 	return errors.Join(
-		c.namespace.Put(countersName, appendUints(nil, c.Commit, c.Lamport)),
+		c.namespace.Put(countersName, c.counted.encode(namespace)),
 		c.changes.Put(appendUints(nil, c.Commit), c.Encode()),
 		c.changes.Delete(appendUints(nil, c.Commit-keptChanges)))
 }

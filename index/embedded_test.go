@@ -76,7 +76,7 @@ func TestVersion1FileStillOpens(t *testing.T) {
 
 func TestAFileOfAnotherVersionIsRefusedAndLeftAlone(t *testing.T) {
 	for cause, version := range map[string][]byte{
-		"newer format: index version 2": appendUints(nil, Version+1),
+		"newer format: index version 3": appendUints(nil, Version+1),
 		"malformed index version":       {1},
 	} {
 		path := filepath.Join(t.TempDir(), "index")

@@ -17,10 +17,25 @@ local function canBeListed(key)
   return first >= 65 and first <= 90
 end
 
-local stored = call('HMGET', meta, 'commit', 'lamport', 'history', 'identity')
-local commit, lamport = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0
+-- A full Redis refuses a script only at its first write, and only if that one could take memory.
+local function evenIfFull() redis.pcall('HDEL', meta, '') end
+
+-- A key of another type counts as absent here, and as -1 in the tally.
+local stored = redis.pcall('HMGET', meta, 'commit', 'lamport', 'shipped', 'awaited', 'history', 'token', 'server', 'tally')
+local commit, lamport, shipped = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0, tonumber(stored[3]) or 0
+local awaited, history, token, server = tonumber(stored[4]) or commit, stored[5] or '0', stored[6] or '', stored[7]
+local isVersion1 = stored[1] and not stored[6] and not stored[8]
+
+local function size(command, key) return tonumber(redis.pcall(command, key)) or -1 end
+
+-- Each script that writes stores the tally, so it differs after anything else has removed or added a key or member.
+local function tally()
+  return string.format('commit %.0f, Lamport %.0f, shipped %.0f, %d values, %d listed, %d extents',
+    commit, lamport, shipped, size('HLEN', values), size('ZCARD', listed), size('ZCARD', extents))
+end
+
 local fenced = ARGV[1] ~= '0'
-if fenced and (identity() ~= stored[4] or ARGV[1] ~= stored[3] or commit < tonumber(ARGV[2])) then
+if fenced and (ARGV[1] ~= history .. token or identity() ~= server or commit < tonumber(ARGV[2]) or tally() ~= stored[8]) then
   return redis.error_reply('STALE the namespace must be compared with the bucket')
 end
 

@@ -3,53 +3,59 @@
 
 local steps = {}
 
-function steps.standing()
-  local shipped, entries = call('HGET', meta, 'shipped'), call('HLEN', values) + call('ZCARD', extents)
-  return { tonumber(stored[3]) or 0, identity() == stored[4] and 1 or 0, commit, tonumber(shipped) or 0, lamport, entries }
-end
-
-function steps.unshipped(after, count, size)
-  after, size = math.max(tonumber(after), tonumber(call('HGET', meta, 'shipped')) or 0), tonumber(size)
-  local reply = { after }
-  for _, entry in ipairs(call('XRANGE', changes, digits(after + 1), '+', 'COUNT', count)) do
-    reply[#reply + 1] = entry[2][2]
-    size = size - #entry[2][2]
-    if size <= 0 then break end
-  end
-  return reply
-end
-
-local function markShipped(through)
-  call('XTRIM', changes, 'MINID', digits(through + 1))
-  call('HSET', meta, 'shipped', digits(through))
-end
-
-function steps.shipped(through)
-  through = tonumber(through)
-  if through > (tonumber(call('HGET', meta, 'shipped')) or 0) then markShipped(through) end
-  return 1
-end
-
-function steps.values(cursor, count)
-  return call('HSCAN', values, cursor, 'COUNT', count)
-end
-
-function steps.extents(after, count)
-  return call('ZRANGEBYLEX', extents, after, '+', 'LIMIT', 0, count)
-end
-
 local function now()
   local time = call('TIME')
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
+function steps.standing()
+  local me, entries = identity(), size('HLEN', values) + size('ZCARD', extents)
+  return { tonumber(history) or 0, (me == server or me == redis.pcall('HGET', meta, 'identity')) and 1 or 0, commit, shipped, lamport, math.max(entries, 0), isVersion1 and 1 or 0, now(),
+    token, me, stored[8] or '', tally() }
+end
+
+function steps.unshipped(after, count, room)
+  after, room = math.max(tonumber(after), shipped), tonumber(room)
+  local reply = { isVersion1 and 1 or 0, after }
+  for _, entry in ipairs(redis.pcall('XRANGE', changes, digits(after + 1), '+', 'COUNT', count)) do
+    reply[#reply + 1] = entry[2][2]
+    room = room - #entry[2][2]
+    if room <= 0 then break end
+  end
+  return reply
+end
+
+local function markShipped(through)
+  shipped = through
+  if through >= commit then call('UNLINK', changes) else call('XTRIM', changes, 'MINID', digits(through + 1)) end
+  call('HSET', meta, 'shipped', digits(through), 'tally', tally())
+end
+
+function steps.shipped(through)
+  through = tonumber(through)
+  if through > shipped then markShipped(through) end
+  return 1
+end
+
+function steps.values(cursor, count)
+  local page = call('HSCAN', values, cursor, 'COUNT', count)
+  return { isVersion1 and 1 or 0, page[1], page[2] }
+end
+
+function steps.extents(after, count)
+  return { isVersion1 and 1 or 0, call('ZRANGEBYLEX', extents, after, '+', 'LIMIT', 0, count) }
+end
+
 -- A lease is its holder's name and this Redis's identity, so that it does not outlive a restart.
+-- Nor does it outlive a clock that is set back.
 function steps.lease(holder, life, doubted)
   local me = identity()
-  if me == stored[4] and stored[3] ~= doubted then return 0 end
+  if me == server and history ~= doubted then return 0 end
+  if stored.err then call('UNLINK', meta) end
   local lease = call('HMGET', meta, 'lease', 'leaseEnds')
-  if lease[1] and sub(lease[1], -#me) == me and tonumber(lease[2]) > now() then return 0 end
-  call('HSET', meta, 'lease', holder .. me, 'leaseEnds', digits(now() + life), 'identity', '')
+  if lease[1] and sub(lease[1], -#me) == me and math.abs((tonumber(lease[2]) or 0) - now() - life / 2) <= life / 2 then return 0 end
+  call('HDEL', meta, 'server', 'identity') -- the second keeps a frontend of version 1 out
+  call('HSET', meta, 'lease', holder .. me, 'leaseEnds', digits(now() + life))
   return 1
 end
 
@@ -64,8 +70,9 @@ function leased.release()
 end
 
 function leased.wipe()
-  call('HDEL', meta, 'history', 'commit', 'lamport', 'shipped')
+  call('HDEL', meta, 'history', 'token', 'commit', 'lamport', 'shipped', 'awaited')
   call('UNLINK', values, listed, extents, changes)
+  commit, lamport, shipped = 0, 0, 0
 end
 
 function leased.load()
@@ -87,25 +94,32 @@ function leased.load()
 end
 
 function leased.count(lastCommit, nextLamport)
+  commit, lamport = tonumber(lastCommit), tonumber(nextLamport)
   call('HSET', meta, 'commit', lastCommit, 'lamport', nextLamport)
 end
 
-function leased.open(history, shipped, key, value)
+function leased.open(number, name, through, key, value)
   if key then
+    commit = commit + 1
     call('HSET', values, key, value)
     if canBeListed(key) then call('ZADD', listed, '0', key) end
-    call('XADD', changes, digits(commit + 1) .. '-0', 'c', pack('>I8I8c1I4c0I4c0', commit + 1, lamport, 'P', #key, key, #value, value))
-    call('HSET', meta, 'commit', digits(commit + 1))
+    call('XADD', changes, digits(commit) .. '-0', 'c', pack('>I8I8c1I4c0I4c0', commit, lamport, 'P', #key, key, #value, value))
   end
-  call('HSET', meta, 'history', history, 'identity', identity())
-  markShipped(tonumber(shipped))
+  call('HSET', meta, 'history', number, 'token', name, 'server', identity(), 'commit', digits(commit), 'awaited', digits(commit))
+  markShipped(tonumber(through))
   leased.release()
 end
 
 local step = ARGV[3]
 if steps[step] then return steps[step](ARGV[4], ARGV[5], ARGV[6]) end
-if call('HGET', meta, 'lease') ~= ARGV[4] .. identity() then
+if redis.pcall('HGET', meta, 'lease') ~= ARGV[4] .. identity() then
   return redis.error_reply('STALE the lease on the recovery was lost')
 end
-leased[step](ARGV[5], ARGV[6], ARGV[7], ARGV[8])
+local builds = step == 'load' or step == 'count' or step == 'open'
+if builds and stored[8] and tally() ~= stored[8] then
+  return redis.error_reply('STALE a key was lost during the recovery')
+end
+evenIfFull()
+leased[step](ARGV[5], ARGV[6], ARGV[7], ARGV[8], ARGV[9])
+if builds or step == 'wipe' then call('HSET', meta, 'tally', tally()) end
 return 1

@@ -11,7 +11,7 @@ import (
 )
 
 // Version is the newest index format that this release opens, and the one it writes.
-const Version = 1
+const Version = 2
 
 // ErrNewerFormat marks an index written by a later release.
 var ErrNewerFormat = errors.New("written in a newer format")
@@ -74,6 +74,8 @@ type Snapshot struct {
 	// History changes if commits may have been lost. Commit numbers rise all the same.
 	History uint64
 	Commit  uint64
+	// Awaited is the last commit that was not Express. Only a read under a Fence sets it.
+	Awaited uint64
 	Values  [][]byte
 	Logs    []Log
 	Extents [][]Extent

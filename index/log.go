@@ -119,6 +119,15 @@ func (r ExtentRange) decode(b []byte) (Extent, error) {
 	return e, err
 }
 
+// read is decode for an extent as the index stores it.
+func (r ExtentRange) read(form layout, stored []byte) (Extent, error) {
+	b, err := form.extent(stored)
+	if err != nil {
+		return Extent{}, err
+	}
+	return r.decode(b)
+}
+
 func appendUints(dst []byte, values ...uint64) []byte {
 	for _, v := range values {
 		dst = binary.BigEndian.AppendUint64(dst, v)

@@ -16,8 +16,6 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-const versionKey = "millrace:version"
-
 // Redis is the index that frontends share.
 type Redis struct {
 	client   redis.UniversalClient
@@ -28,7 +26,7 @@ type Redis struct {
 
 	writer  string
 	serial  atomic.Uint64
-	writing sync.Map // namespace to *semaphore.Weighted: commit.lua needs a writer's commits one at a time
+	writing sync.Map // namespace to *writerState
 }
 
 // redisKeys are all the keys of a namespace. Their hash tag keeps them on one shard.
@@ -44,10 +42,14 @@ func (k redisKeys) shared() []string {
 	return []string{k.meta, k.values, k.listed, k.extents, k.changes}
 }
 
-// OpenRedis connects, and checks that every primary is fit to hold the index. redis_url.go has the forms of the URL.
+// OpenRedis connects, and checks that every primary is fit to hold the index and allows every command that it needs.
+// redis_url.go has the forms of the URL.
 // Calls are meant to finish within timeout, which leaves room to re-send one whose reply is lost.
 func OpenRedis(ctx context.Context, rawURL string, timeout time.Duration) (*Redis, error) {
 	return openRedisWith(ctx, rawURL, timeout, func(r *Redis) (string, error) {
+		if err := r.checkRights(ctx); err != nil {
+			return "", err
+		}
 		return r.stamp(ctx, versionKey, strconv.Itoa(Version))
 	})
 }
@@ -92,7 +94,9 @@ func (r *Redis) checkPrimaries(ctx context.Context) error {
 		return r.eachPrimary(ctx, func(node redis.Cmdable) error {
 			// INFO, unlike CONFIG, is open on managed services.
 			info, err := node.Info(ctx).Result()
-			if err != nil {
+			if redis.HasErrorPrefix(err, "NOPERM") {
+				return cmp.Or(r.checkRights(ctx), err)
+			} else if err != nil {
 				return err
 			}
 			if err := r.checkInfo(info); err != nil {
@@ -119,48 +123,6 @@ func (r *Redis) checkInfo(info string) error {
 		return fmt.Errorf("maxmemory-policy is %s, which can evict the index; set it to noeviction on every node", policy)
 	}
 	return nil
-}
-
-// peek returns what a key holds, or nothing.
-func (r *Redis) peek(ctx context.Context, key string) (stored string, err error) {
-	err = persist(ctx, func() (err error) {
-		if stored, err = r.client.Get(ctx, key).Result(); errors.Is(err, redis.Nil) {
-			return nil
-		}
-		return err
-	})
-	return stored, err
-}
-
-// StoredDeployment is Deployment that claims nothing. The id is empty if Redis belongs to none.
-func (r *Redis) StoredDeployment(ctx context.Context) (string, error) {
-	return r.peek(ctx, deploymentKey)
-}
-
-// stamp returns what a key holds, after setting it if it was absent. It writes only if it must,
-// so that a frontend can start and read while Redis is full.
-func (r *Redis) stamp(ctx context.Context, key, value string) (stored string, err error) {
-	err = persist(ctx, func() (err error) {
-		if stored, err = r.client.Get(ctx, key).Result(); !errors.Is(err, redis.Nil) {
-			return err
-		}
-		if err = r.client.SetNX(ctx, key, value, 0).Err(); err == nil {
-			stored, err = r.client.Get(ctx, key).Result()
-		}
-		return err
-	})
-	return stored, err
-}
-
-func checkStoredVersion(stored string, err error) error {
-	if err != nil {
-		return err
-	}
-	version, err := strconv.ParseUint(stored, 10, 64)
-	if err != nil {
-		return fmt.Errorf("malformed index version %q", stored)
-	}
-	return checkVersion(version)
 }
 
 func infoField(info, name string) string {

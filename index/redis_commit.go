@@ -5,7 +5,10 @@ import (
 	_ "embed"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"net"
+	"slices"
+	"strings"
 
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/sync/semaphore"
@@ -23,39 +26,86 @@ func (r *Redis) Commit(ctx context.Context, namespace string, txns []Txn) (Resul
 	return r.CommitIn(ctx, namespace, Fence{}, txns)
 }
 
+// The flags of commit.lua.
+const (
+	flagExpress    = "e" // no answer need wait for this commit
+	flagFull       = "f" // write even if Redis is full
+	flagRemembered = "r" // refuse if the writer's key is gone, since this commit may have been made already
+)
+
+var errUnanswered = errors.New("the index lost track of an unanswered commit")
+
+// writerState is this frontend's in one namespace. commit.lua needs a writer's commits one at a time.
+type writerState struct {
+	turn *semaphore.Weighted
+	// remembered is set while Redis should have the writer's key.
+	remembered bool
+}
+
 // CommitIn is Commit under a fence.
 func (r *Redis) CommitIn(ctx context.Context, namespace string, f Fence, txns []Txn) (Result, error) {
 	if err := checkCommit(namespace, txns); err != nil {
 		return Result{}, err
 	}
-	stored, _ := r.writing.LoadOrStore(namespace, semaphore.NewWeighted(1))
-	turn := stored.(*semaphore.Weighted)
-	if err := turn.Acquire(ctx, 1); err != nil {
+	stored, _ := r.writing.LoadOrStore(namespace, &writerState{turn: semaphore.NewWeighted(1)})
+	w := stored.(*writerState)
+	if err := w.turn.Acquire(ctx, 1); err != nil {
 		return Result{}, err
 	}
-	defer turn.Release(1)
+	defer w.turn.Release(1)
 
+	flags := flagExpress
+	if slices.ContainsFunc(txns, func(t Txn) bool { return !t.Express }) {
+		flags = ""
+	}
+	send := func(txns []Txn) (Result, error) {
+		result, err := r.send(ctx, namespace, f, flags, w.remembered, txns)
+		if redis.HasErrorPrefix(err, "FORGOTTEN") {
+			result, err = r.send(ctx, namespace, f, flags, false, txns)
+		}
+		w.remembered = err == nil || w.remembered
+		return result, err
+	}
+	result, err := send(txns)
+	if isFull(err) {
+		flags += flagFull
+		return CommitWithoutGrowth(txns, send)
+	}
+	return result, err
+}
+
+// send returns a refusal of Redis as it is only if the commit has surely not been made.
+func (r *Redis) send(ctx context.Context, namespace string, f Fence, flags string, remembered bool, txns []Txn) (Result, error) {
+	const flagsAt = 6
 	k := r.keys(namespace)
 	keys := append(k.shared(), k.writer)
-	args := append(make([]any, 0, 8+4*len(txns)), f.History, f.Seen, r.serial.Add(1), r.channel, noticeBody(namespace, wokenLogs(txns)), keptChanges)
+	args := append(make([]any, 0, 9+4*len(txns)), f.name(), f.Seen, r.serial.Add(1), r.channel, noticeBody(namespace, wokenLogs(txns)), keptChanges, flags)
 	args = appendTxns(args, txns)
 	var (
 		reply      string
 		mayHaveRun bool
 	)
 	err := persist(ctx, func() (err error) {
+		if remembered || mayHaveRun {
+			args[flagsAt] = flags + flagRemembered
+		}
 		reply, err = commitScript.Run(ctx, r.client, keys, args...).Text()
 		mayHaveRun = mayHaveRun || unanswered(err)
 		return err
 	})
-	if err = classify(err); mayHaveRun && errors.Is(err, ErrStale) {
-		// In another history the record of the first attempt may be gone while its effect is not.
-		err = errors.New("the index changed its history while a commit was unanswered")
-	}
-	if err != nil {
-		return Result{}, err
+	// After a refusal the record of the first attempt may be gone while its effect is not, or that attempt may be yet to arrive.
+	if _, refused := errors.AsType[redis.Error](err); refused && mayHaveRun {
+		return Result{}, fmt.Errorf("%w: %s", errUnanswered, err.Error())
+	} else if err != nil {
+		return Result{}, classify(err)
 	}
 	return decodeReply([]byte(reply), txns)
+}
+
+// isFull allows for the words that Redis 6 puts before an error from a script.
+func isFull(err error) bool {
+	_, refused := errors.AsType[redis.Error](err)
+	return refused && strings.Contains(err.Error(), "OOM command not allowed")
 }
 
 // unanswered reports whether a call may have reached Redis, with nothing heard back.
@@ -82,7 +132,7 @@ func appendTxns(args []any, txns []Txn) []any {
 	args[head], args[head+1] = len(args)+1, made
 	for i := range txns {
 		if t := &txns[i]; t.plain() {
-			args = append(args, t.Ops[0].value, t.Guards[0].value)
+			args = append(args, t.Ops[0].stored().value, t.Guards[0].stored())
 		} else {
 			args = t.appendInstructions(args)
 		}
@@ -97,12 +147,39 @@ func (t *Txn) appendInstructions(args []any) []any {
 	}
 	args = append(args, "", appendUints(sizes, t.Made))
 	for _, g := range t.Guards {
-		args = append(args, g.code, g.key, g.value)
+		args = append(args, g.code, g.key, g.stored())
 	}
 	for _, op := range t.Ops {
+		op = op.stored()
 		args = append(args, op.code, op.key, op.value)
 	}
 	return args
+}
+
+// stored is what commit.lua compares with.
+func (g Guard) stored() []byte {
+	if g.code == codeEqual {
+		return sealValue(g.key, g.value)
+	}
+	return g.value
+}
+
+// stored adds the checksum, or the crc from which commit.lua makes that.
+func (op Op) stored() Op {
+	afterCRC := func(key string) []byte {
+		return append(binary.BigEndian.AppendUint32(make([]byte, 0, 4+len(op.value)), crcOf(key, op.value)), op.value...)
+	}
+	switch op.code {
+	case codePut:
+		op.value = sealValue(op.key, op.value)
+	case codeAddExtent:
+		op.key = string(sealExtent([]byte(op.key)))
+	case codeAppend:
+		op.value = afterCRC("")
+	case codeReceipt:
+		op.value = afterCRC(op.key)
+	}
+	return op
 }
 
 func decodeReply(b []byte, txns []Txn) (Result, error) {

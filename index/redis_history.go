@@ -4,8 +4,10 @@ import (
 	"context"
 	_ "embed"
 	"errors"
+	"fmt"
 	"iter"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -25,14 +27,26 @@ var (
 var ErrStale = errors.New("the index may have gone back, and must be compared with the bucket")
 
 // Fence is what a caller knows of a namespace. A call is refused unless Redis is in that history,
-// has not restarted or failed over since it entered it, and has reached the commit Seen.
+// has not restarted or failed over since it entered it, has reached the commit Seen, and has lost no key.
 //
 // Under a Fence the change log is kept until it is marked as shipped. The zero Fence always holds.
-type Fence struct{ History, Seen uint64 }
+type Fence struct {
+	History, Seen uint64
+	// Token tells the history from one with the same number in another deployment. It starts with no digit.
+	Token string
+}
+
+func (f Fence) name() string { return strconv.FormatUint(f.History, 10) + f.Token }
 
 func classify(err error) error {
+	if _, refused := errors.AsType[redis.Error](err); !refused {
+		return err
+	}
 	if redis.HasErrorPrefix(err, "STALE") {
 		return ErrStale
+	}
+	if _, cause, damaged := strings.Cut(err.Error(), "DAMAGED "); damaged {
+		return fmt.Errorf("%w: %s", ErrDamaged, cause)
 	}
 	return err
 }
@@ -42,7 +56,7 @@ func (r *Redis) step(ctx context.Context, namespace string, f Fence, args ...any
 	if err := checkNamespace(namespace); err != nil {
 		return nil, err
 	}
-	args = append([]any{f.History, f.Seen}, args...)
+	args = append([]any{f.name(), f.Seen}, args...)
 	err = persist(ctx, func() error {
 		cmd = historyScript.Run(ctx, r.client, r.keys(namespace).shared(), args...)
 		return cmd.Err()
@@ -52,14 +66,25 @@ func (r *Redis) step(ctx context.Context, namespace string, f Fence, args ...any
 
 // Standing is where Redis has a namespace.
 type Standing struct {
-	// History is zero if Redis has nothing whole of the namespace.
+	// History is zero if Redis has nothing of the namespace, or a recovery is loading it.
 	History uint64
+	Token   string
 	// Open is false if Redis has restarted or failed over since it entered the history, or a recovery has begun.
 	Open                     bool
 	Commit, Shipped, Lamport uint64
 	// Entries counts the keys and extents.
 	Entries uint64
+	// Version is that of the namespace's layout.
+	Version int
+	// Flaw says how the namespace differs from what the last script left, if it does. Version 1 cannot tell.
+	Flaw string
+	// Server changes when Redis restarts or fails over. Time is its clock's.
+	Server string
+	Time   time.Time
 }
+
+// Fence is that of a caller who has seen this standing.
+func (s Standing) Fence() Fence { return Fence{History: s.History, Seen: s.Commit, Token: s.Token} }
 
 // Standing needs no fence.
 func (r *Redis) Standing(ctx context.Context, namespace string) (Standing, error) {
@@ -67,12 +92,24 @@ func (r *Redis) Standing(ctx context.Context, namespace string) (Standing, error
 	if err != nil {
 		return Standing{}, err
 	}
-	n, err := cmd.Uint64Slice()
-	if err != nil {
-		return Standing{}, err
+	reply := cmd.Val().([]any)
+	number := func(i int) uint64 { return uint64(reply[i].(int64)) }
+	s := Standing{
+		History: number(0), Open: number(1) == 1, Commit: number(2), Shipped: number(3), Lamport: number(4), Entries: number(5),
+		Version: Version, Time: time.UnixMilli(int64(number(7))), Token: reply[8].(string), Server: reply[9].(string),
 	}
-	return Standing{History: n[0], Open: n[1] == 1, Commit: n[2], Shipped: n[3], Lamport: n[4], Entries: n[5]}, nil
+	switch left, found := reply[10].(string), reply[11].(string); {
+	case number(6) == 1:
+		s.Version = 1
+	case left == "" && found != emptyTally:
+		s.Flaw = "it has no record of what it should hold, and has " + found
+	case left != "" && left != found:
+		s.Flaw = "it should have " + left + ", and has " + found
+	}
+	return s, nil
 }
+
+const emptyTally = "commit 0, Lamport 0, shipped 0, 0 values, 0 listed, 0 extents"
 
 // These bound one reply of Redis.
 const (
@@ -81,20 +118,34 @@ const (
 	dumpPage          = 1000
 )
 
-// Unshipped returns the stored changes that follow shipped, which is after or the last that was marked.
+// Unshipped returns the encoded changes that follow shipped, which is after or the last that was marked.
+// It fails with ErrDamaged if one is missing before f.Seen.
 func (r *Redis) Unshipped(ctx context.Context, namespace string, f Fence, after uint64) (shipped uint64, changes [][]byte, err error) {
 	cmd, err := r.step(ctx, namespace, f, "unshipped", after, maxUnshippedCount, maxUnshippedSize)
 	if err != nil {
 		return 0, nil, err
 	}
-	reply, err := cmd.Slice()
-	if err != nil {
-		return 0, nil, err
+	form, reply := splitLayout(cmd)
+	shipped = uint64(reply[0].(int64))
+	for i, stored := range reply[1:] {
+		change, err := form.change([]byte(stored.(string)))
+		if err != nil {
+			return 0, nil, err
+		} else if change.Commit != shipped+1+uint64(i) {
+			break
+		}
+		changes = append(changes, change.Encode())
 	}
-	for _, change := range reply[1:] {
-		changes = append(changes, []byte(change.(string)))
+	if len(changes) == 0 && shipped < f.Seen {
+		return 0, nil, fmt.Errorf("%w: its change log lacks commit %d", ErrDamaged, shipped+1)
 	}
-	return uint64(reply[0].(int64)), changes, nil
+	return shipped, changes, nil
+}
+
+// splitLayout takes from the front of a step's reply how the rest is stored.
+func splitLayout(cmd *redis.Cmd) (layout, []any) {
+	reply := cmd.Val().([]any)
+	return layout(reply[0] == int64(1)), reply[1:]
 }
 
 // MarkShipped lets Redis forget the changes up to a commit.
@@ -117,11 +168,11 @@ func (r *Redis) Dump(ctx context.Context, namespace string, f Fence, timeout tim
 			}
 		}
 		for after := "-"; ; {
-			page, err := r.dumpExtents(ctx, namespace, f, after, timeout)
+			page, last, err := r.dumpExtents(ctx, namespace, f, after, timeout)
 			if !yield(page, err) || len(page) < dumpPage {
 				return
 			}
-			after = "(" + string(page[len(page)-1].Key)
+			after = "(" + last
 		}
 	}
 }
@@ -133,29 +184,40 @@ func (r *Redis) dumpValues(ctx context.Context, namespace string, f Fence, curso
 	if err != nil {
 		return nil, "", err
 	}
-	reply := cmd.Val().([]any)
+	form, reply := splitLayout(cmd)
 	for pairs := reply[1].([]any); len(pairs) > 0; pairs = pairs[2:] {
-		page = append(page, Write{WritePut, []byte(pairs[0].(string)), []byte(pairs[1].(string))})
+		w, err := form.write(Write{WritePut, []byte(pairs[0].(string)), []byte(pairs[1].(string))})
+		if err != nil {
+			return nil, "", err
+		}
+		page = append(page, w)
 	}
 	return page, reply[0].(string), nil
 }
 
-func (r *Redis) dumpExtents(ctx context.Context, namespace string, f Fence, after string, timeout time.Duration) (page []Write, err error) {
+func (r *Redis) dumpExtents(ctx context.Context, namespace string, f Fence, after string, timeout time.Duration) (page []Write, last string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	cmd, err := r.step(ctx, namespace, f, "extents", after, dumpPage)
 	if err != nil {
-		return nil, err
+		return nil, "", err
 	}
-	members, err := cmd.StringSlice()
-	for _, member := range members {
-		page = append(page, Write{Kind: WriteAddExtent, Key: []byte(member)})
+	form, reply := splitLayout(cmd)
+	for _, member := range reply[0].([]any) {
+		last = member.(string)
+		w, err := form.write(Write{Kind: WriteAddExtent, Key: []byte(last)})
+		if err != nil {
+			return nil, "", err
+		}
+		page = append(page, w)
 	}
-	return page, err
+	return page, last, nil
 }
 
 // Recovery is the lease on a namespace that Redis refuses to serve until it is opened again.
 type Recovery struct {
+	// Token is that of the history which Open begins.
+	Token             string
 	redis             *Redis
 	namespace, holder string
 }
@@ -168,7 +230,7 @@ func (r *Redis) Recover(ctx context.Context, namespace string, doubted uint64, l
 	if err != nil || cmd.Val() != int64(1) {
 		return nil, err
 	}
-	return &Recovery{r, namespace, holder}, nil
+	return &Recovery{redis: r, namespace: namespace, holder: holder}, nil
 }
 
 // step is sent only once: if a copy arrived late, it could undo the steps that follow. After an error
@@ -193,6 +255,7 @@ func (c *Recovery) Wipe(ctx context.Context) error { return c.step(ctx, "wipe") 
 func (c *Recovery) Load(ctx context.Context, writes []Write) error {
 	args := make([]any, 0, 3*len(writes))
 	for _, w := range writes {
+		w = w.sealed()
 		args = append(args, string(rune(w.Kind)), w.Key, w.Value)
 	}
 	return c.step(ctx, "load", args...)
@@ -207,19 +270,7 @@ func (c *Recovery) Count(ctx context.Context, commit, lamport uint64) error {
 // A put, if given, becomes its next commit in the same step.
 func (c *Recovery) Open(ctx context.Context, history, shipped uint64, put *Write) error {
 	if put == nil {
-		return c.step(ctx, "open", history, shipped)
+		return c.step(ctx, "open", history, c.Token, shipped)
 	}
-	return c.step(ctx, "open", history, shipped, put.Key, put.Value)
-}
-
-const deploymentKey = "millrace:deployment"
-
-// Deployment returns the id of the deployment that this Redis belongs to. If it belongs to none, that becomes id.
-func (r *Redis) Deployment(ctx context.Context, id string) (string, error) {
-	return r.stamp(ctx, deploymentKey, id)
-}
-
-// SetDeployment replaces that id.
-func (r *Redis) SetDeployment(ctx context.Context, id string) error {
-	return persist(ctx, func() error { return r.client.Set(ctx, deploymentKey, id, 0).Err() })
+	return c.step(ctx, "open", history, c.Token, shipped, put.Key, put.sealed().Value)
 }

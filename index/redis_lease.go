@@ -7,17 +7,26 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-var holdScript = redis.NewScript(`
-local holder = redis.call('GET', KEYS[1])
-if holder and holder ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
+// The removal of the key lets the script through a full Redis.
+var holdScript = redis.NewScript(fenceSource + `
+local holder = redis.pcall('GET', KEYS[6])
+if type(holder) == 'string' and holder ~= ARGV[3] then return 0 end
+call('UNLINK', KEYS[6])
+call('SET', KEYS[6], ARGV[3], 'PX', ARGV[4])
 return 1`)
 
 // Hold takes or renews the lease on a namespace's upkeep. A lease only saves work from being done
 // twice, so it is no part of the index and is not journaled.
 func (r *Redis) Hold(ctx context.Context, namespace string, life time.Duration) (bool, error) {
+	return r.HoldIn(ctx, namespace, Fence{}, life)
+}
+
+// HoldIn is Hold under a fence.
+func (r *Redis) HoldIn(ctx context.Context, namespace string, f Fence, life time.Duration) (bool, error) {
 	if err := checkNamespace(namespace); err != nil {
 		return false, err
 	}
-	return holdScript.Run(ctx, r.client, []string{r.keys(namespace).upkeep}, r.writer, max(life.Milliseconds(), 1)).Bool()
+	k := r.keys(namespace)
+	held, err := holdScript.Run(ctx, r.client, append(k.shared(), k.upkeep), f.name(), f.Seen, r.writer, max(life.Milliseconds(), 1)).Bool()
+	return held, classify(err)
 }

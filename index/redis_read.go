@@ -3,6 +3,8 @@ package index
 import (
 	"context"
 	"errors"
+	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 
@@ -32,7 +34,9 @@ func (r *Redis) ReadIn(ctx context.Context, namespace string, f Fence, q Query) 
 		read = queueRead(ctx, pipe, r.keys(namespace), f, q)
 		_, err := pipe.Exec(ctx)
 		if redis.HasErrorPrefix(err, "EXECABORT") {
-			read, err = r.readBetweenCommits(ctx, r.keys(namespace), f, q)
+			for err = errSplitRead; errors.Is(err, errSplitRead); {
+				read, err = r.readBetweenCommits(ctx, r.keys(namespace), f, q)
+			}
 		}
 		return err
 	})
@@ -40,9 +44,13 @@ func (r *Redis) ReadIn(ctx context.Context, namespace string, f Fence, q Query) 
 		return Snapshot{}, classify(err)
 	}
 	s, err := read.snapshot(q)
-	s.History = f.History
+	if s.History = f.History; f.History == 0 {
+		s.Awaited = 0
+	}
 	return s, err
 }
+
+var errSplitRead = errors.New("a commit came in the middle of a read")
 
 // readBetweenCommits does without MULTI, in which a full Redis refuses even reads. Equal commit
 // numbers before and after show that it saw one state. Its errors also name their cause, as EXECABORT does not.
@@ -51,17 +59,19 @@ func (r *Redis) readBetweenCommits(ctx context.Context, k redisKeys, f Fence, q 
 	read := queueRead(ctx, pipe, k, f, q)
 	after := queueCommitNumber(ctx, pipe, k, f)
 	_, err := pipe.Exec(ctx)
-	if err == nil && read.commit.Val() != after.Val() {
-		err = errors.New("a commit came in the middle of a read")
+	if err == nil && !slices.Equal(read.commit.Val().([]any), after.Val().([]any)) {
+		err = errSplitRead
 	}
 	return read, err
 }
 
-var commitNumberSource = fenceSource + "return commit"
+var commitNumberSource = scriptComment.ReplaceAllString(fenceSource, "") + "return { commit, awaited, isVersion1 and 1 or 0 }"
+
+var scriptComment = regexp.MustCompile(`(?m)^--.*\n`)
 
 // queueCommitNumber also checks the fence. It sends the script whole, because a pipeline cannot load a missing one.
 func queueCommitNumber(ctx context.Context, pipe redis.Pipeliner, k redisKeys, f Fence) *redis.Cmd {
-	return pipe.Eval(ctx, commitNumberSource, []string{k.meta}, f.History, f.Seen)
+	return pipe.Eval(ctx, commitNumberSource, k.shared(), f.name(), f.Seen)
 }
 
 func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, f Fence, q Query) redisRead {
@@ -90,19 +100,28 @@ func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, f Fence, 
 }
 
 func (read redisRead) snapshot(q Query) (s Snapshot, err error) {
-	if s.Commit, err = read.commit.Uint64(); err != nil {
+	head, err := read.commit.Uint64Slice()
+	if err != nil {
 		return s, err
 	}
-	for i := range len(q.Keys) + len(q.Logs) {
-		var value []byte
+	s.Commit, s.Awaited = head[0], head[1]
+	form := layout(head[2] == 1)
+	stored := func(i int) []byte {
 		if text, ok := read.values.Val()[i].(string); ok {
-			value = []byte(text)
+			return []byte(text)
 		}
-		if i < len(q.Keys) {
-			s.Values = append(s.Values, value)
-			continue
+		return nil
+	}
+	s.Values, s.Logs = slices.Grow(s.Values, len(q.Keys)), slices.Grow(s.Logs, len(q.Logs))
+	for i, key := range q.Keys {
+		value, err := form.value(key, stored(i))
+		if err != nil {
+			return s, err
 		}
-		log, err := decodeLog(value)
+		s.Values = append(s.Values, value)
+	}
+	for i, number := range q.Logs {
+		log, err := form.log(logKey(number), stored(len(q.Keys)+i))
 		if err != nil {
 			return s, err
 		}
@@ -111,7 +130,7 @@ func (read redisRead) snapshot(q Query) (s Snapshot, err error) {
 	for r, cmd := range read.extents {
 		extents := make([]Extent, len(cmd.Val()))
 		for i, member := range cmd.Val() {
-			if extents[i], err = q.Extents[r].decode([]byte(member)); err != nil {
+			if extents[i], err = q.Extents[r].read(form, []byte(member)); err != nil {
 				return s, err
 			}
 		}
@@ -120,7 +139,19 @@ func (read redisRead) snapshot(q Query) (s Snapshot, err error) {
 	for _, cmd := range read.scans {
 		s.Scans = append(s.Scans, cmd.Val())
 	}
-	return s, nil
+	return s, checkListed(q, s)
+}
+
+// checkListed finds a listed key that has no value, if the query asked for both. The list has no checksums of its own.
+func checkListed(q Query, s Snapshot) error {
+	for _, keys := range s.Scans {
+		for i, key := range q.Keys {
+			if _, isListed := slices.BinarySearch(keys, key); isListed && s.Values[i] == nil {
+				return fmt.Errorf("%w: the key %.80q is listed, and has no value", ErrDamaged, key)
+			}
+		}
+	}
+	return nil
 }
 
 // Changes implements Index.
@@ -139,7 +170,7 @@ func (r *Redis) Changes(ctx context.Context, namespace string, after uint64, lim
 	changes := make([]Change, len(entries))
 	for i, entry := range entries {
 		stored, _ := entry.Values["c"].(string)
-		if changes[i], err = DecodeChange([]byte(stored)); err != nil {
+		if changes[i], err = checksummed.change([]byte(stored)); err != nil {
 			return nil, err
 		}
 	}

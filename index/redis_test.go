@@ -125,8 +125,7 @@ func TestAFullRedisRefusesWholeCommitsAndStillReads(t *testing.T) {
 
 	require.NoError(t, admin.ConfigSet(t.Context(), "maxmemory", "1").Err())
 	// Redis allows deletes when it is full, and then lets the rest of the script through.
-	_, err := s.index.Commit(t.Context(), s.name, []Txn{{Ops: []Op{Delete("Ab"), DropExtents(1, 0, MaxSeq), Append(1, records(1))}}})
-	require.ErrorContains(t, err, "OOM")
+	require.Equal(t, Full, s.commit(Txn{Ops: []Op{Delete("Ab"), DropExtents(1, 0, MaxSeq), Append(1, records(1))}}).Outcomes[0].Status)
 	require.Equal(t, before, s.read(everything()))
 	require.Equal(t, before, space{t, openRedis(t, server.URL), "ns"}.read(everything()), "a new frontend starts")
 
@@ -160,12 +159,8 @@ func TestAReadWithoutMultiIsRefusedIfACommitSplitsIt(t *testing.T) {
 func TestTheCommitThatFillsRedisIsWhole(t *testing.T) {
 	s := space{t, openRedis(t, testenv.StartRedis(t, "--maxmemory", "4mb").URL), "ns"}
 	var commits uint64
-	for value := strings.Repeat("x", 100_000); ; commits++ {
-		_, err := s.index.Commit(t.Context(), s.name, []Txn{{Ops: []Op{put(fmt.Sprint("K", commits), value), Append(1, records(1))}}})
-		if err != nil {
-			require.ErrorContains(t, err, "OOM")
-			break
-		}
+	for value := strings.Repeat("x", 100_000); s.commit(Txn{Ops: []Op{put(fmt.Sprint("K", commits), value), Append(1, records(1))}}).Outcomes[0].Status != Full; commits++ {
+		require.Less(t, commits, uint64(100), "commits of 100 KB in 4 MB")
 	}
 	require.Positive(t, commits)
 	require.Equal(t, commits, s.read(Query{}).Commit)
@@ -184,7 +179,7 @@ func TestOpenRedisNamesTheCause(t *testing.T) {
 	for url, cause := range map[string]string{
 		testenv.StartRedis(t, "--maxmemory-policy", "volatile-lru").URL: "maxmemory-policy is volatile-lru",
 
-		withVersion(Version + 1):              "newer format: index version 2",
+		withVersion(Version + 1):              "newer format: index version 3",
 		withVersion("one"):                    "malformed index version",
 		"redis://:hunter2@" + locked:          "WRONGPASS",
 		"redis://" + locked:                   "NOAUTH",

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -88,6 +90,39 @@ func (r *Redis) eachPrimary(ctx context.Context, do func(redis.Cmdable) error) e
 	})
 }
 
+// Full reports whether a primary has reached its maxmemory.
+func (r *Redis) Full(ctx context.Context) (bool, error) {
+	return r.anyPrimary(ctx, "memory", func(info string) bool {
+		limit := infoNumber(info, "maxmemory")
+		return limit > 0 && infoNumber(info, "used_memory")-infoNumber(info, "mem_not_counted_for_evict") > limit
+	})
+}
+
+// HasHadReplica reports whether a primary shows that it has had a replica, or been one, since it started.
+// A replica that is gone from its list may have been promoted.
+func (r *Redis) HasHadReplica(ctx context.Context) (bool, error) {
+	return r.anyPrimary(ctx, "default", func(info string) bool {
+		return infoNumber(info, "connected_slaves") > 0 || infoNumber(info, "sync_full") > 0 || infoNumber(info, "second_repl_offset") > 0
+	})
+}
+
+func (r *Redis) anyPrimary(ctx context.Context, section string, shows func(info string) bool) (bool, error) {
+	var shown atomic.Bool
+	err := r.eachPrimary(ctx, func(node redis.Cmdable) error {
+		info, err := node.Info(ctx, section).Result()
+		if shows(info) {
+			shown.Store(true)
+		}
+		return err
+	})
+	return shown.Load(), err
+}
+
+func infoNumber(info, name string) int64 {
+	n, _ := strconv.ParseInt(infoField(info, name), 10, 64)
+	return n
+}
+
 // SyncsEveryWrite reports whether Redis is known to fsync before it answers, and to have no
 // replica that could take over without a write that it has answered.
 func (r *Redis) SyncsEveryWrite(ctx context.Context) (bool, error) {
@@ -117,12 +152,13 @@ func (r *Redis) everyShardSyncs(ctx context.Context) bool {
 }
 
 func syncsEveryWrite(ctx context.Context, node redis.Cmdable) (bool, error) {
-	config, err := node.ConfigGet(ctx, "append*").Result()
+	config, err := node.ConfigGet(ctx, "*append*").Result()
 	if _, refused := errors.AsType[redis.Error](err); refused && !passing(err) {
 		return false, nil // as managed services do
 	} else if err != nil {
 		return false, fmt.Errorf("ask Redis for its settings: %w", err)
 	}
 	info, err := node.Info(ctx, "replication").Result()
-	return config["appendonly"] == "yes" && config["appendfsync"] == "always" && infoField(info, "connected_slaves") == "0", err
+	always := config["appendonly"] == "yes" && config["appendfsync"] == "always" && config["no-appendfsync-on-rewrite"] != "yes"
+	return always && infoField(info, "connected_slaves") == "0", err
 }

@@ -22,6 +22,11 @@ type Txn struct {
 	Made   uint64
 	Guards []Guard
 	Ops    []Op
+	// Essential lets the transaction through while the index is full, so it must free room or take little.
+	// Any other is then refused as Full.
+	Essential bool
+	// Express lets an answer go out before the journal has the commit, if all its transactions do.
+	Express bool
 }
 
 // HorizonKey holds a time in Unix milliseconds, as 8 bytes big-endian. Segments from before it
@@ -150,6 +155,7 @@ const (
 	Conflict Status = 'C' // a guard did not hold
 	Skipped  Status = 'S' // the transaction named by After was not applied
 	TooOld   Status = 'O' // Made is before the horizon
+	Full     Status = 'F' // it is not Essential, and there is no room
 )
 
 // Outcome is the result of one transaction.
@@ -168,7 +174,14 @@ type Finding struct {
 	Log   Log    // for TailIs
 }
 
-func (g Guard) finding(current []byte) (f Finding, err error) {
+func (g Guard) finding(stored []byte) (f Finding, err error) {
+	if len(stored) == 0 {
+		stored = nil
+	}
+	current, err := checksummed.value(g.key, stored)
+	if err != nil {
+		return f, err
+	}
 	f.Held = g.holds(current)
 	if g.code == codeTail {
 		f.Log, err = decodeLog(current)

@@ -74,3 +74,19 @@ func DecodeDirectory(id ID, stored []byte) (*Directory, error) {
 	}
 	return d, nil
 }
+
+// Check reports the first part of a whole segment that fails its checksum. It decompresses nothing.
+func Check(id ID, stored []byte) error {
+	d, err := DecodeDirectory(id, stored)
+	if err != nil {
+		return err
+	}
+	blocks := stored[d.HeadSize:]
+	for _, e := range d.Entries {
+		if _, ok := unseal(id, uint64(e.At), blocks[:min(e.Size, len(blocks))]); !ok || e.Size > len(blocks) {
+			return damaged("block at %d fails its checksum", e.At)
+		}
+		blocks = blocks[e.Size:]
+	}
+	return nil
+}

@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -128,7 +129,7 @@ func (s *DirStore) Get(_ context.Context, name string, at int64, size int) ([]by
 // List implements Store.
 func (s *DirStore) List(ctx context.Context, prefix string) iter.Seq2[Object, error] {
 	return func(yield func(Object, error) bool) {
-		err := fs.WalkDir(os.DirFS(s.root), strings.TrimSuffix(prefix, "/"), func(name string, entry fs.DirEntry, err error) error {
+		err := fs.WalkDir(os.DirFS(s.root), cmp.Or(strings.TrimSuffix(prefix, "/"), "."), func(name string, entry fs.DirEntry, err error) error {
 			var info fs.FileInfo
 			if err == nil {
 				info, err = entry.Info()
@@ -138,6 +139,8 @@ func (s *DirStore) List(ctx context.Context, prefix string) iter.Seq2[Object, er
 				return nil // never made, or deleted during the walk
 			case err != nil:
 				return err
+			case name == partialDir:
+				return fs.SkipDir
 			case !info.IsDir() && strings.HasPrefix(name, prefix) && !yield(Object{Name: name, Size: info.Size(), Modified: info.ModTime()}, nil):
 				return fs.SkipAll
 			}

@@ -44,6 +44,15 @@ func ParseID(s string) (ID, error) {
 
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
+// MarshalText gives the form of String.
+func (id ID) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, id[:]), nil }
+
+// UnmarshalText is ParseID.
+func (id *ID) UnmarshalText(text []byte) (err error) {
+	*id, err = ParseID(string(text))
+	return err
+}
+
 // Time is when the segment was made, by its maker's clock.
 func (id ID) Time() time.Time {
 	return time.UnixMilli(int64(binary.BigEndian.Uint64(id[8:]) & (1<<47 - 1)))
@@ -69,6 +78,17 @@ type Locator struct {
 	First    BlockRef
 	Skip     int // records in the first block that come before the run
 	Blocks   int // a run within one block is read without the directory
+}
+
+// A repair gives these locators to positions that have no records. Both are shorter than any other.
+const (
+	LostLocator    = "lost"    // a read stops at them with an error
+	SkippedLocator = "skipped" // a read passes over them
+)
+
+// IsGap reports whether an encoded locator is one of those two.
+func IsGap(locator []byte) bool {
+	return string(locator) == LostLocator || string(locator) == SkippedLocator
 }
 
 // Encode returns the form that DecodeLocator reads.

@@ -92,6 +92,8 @@ func explain(err error) string {
 		return "does not exist"
 	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken":
 		return "rejects the credentials"
+	case "RequestTimeTooSkewed":
+		return "says that this machine's clock is wrong"
 	case "AccessDenied":
 		return "denies access to these credentials"
 	case "":

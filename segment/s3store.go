@@ -10,8 +10,11 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/aws/middleware"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"github.com/aws/smithy-go"
@@ -27,6 +30,15 @@ type S3Store struct {
 	client *s3.Client
 	bucket string
 	prefix string
+	dated  atomic.Pointer[[2]time.Time]
+}
+
+// Time returns the Date of the store's latest answer to a Get, and when that came. Both are zero if none had one.
+func (s *S3Store) Time() (date, received time.Time) {
+	if both := s.dated.Load(); both != nil {
+		return both[0], both[1]
+	}
+	return date, received
 }
 
 func (s *S3Store) key(name string) *string { return aws.String(s.prefix + name) }
@@ -56,6 +68,9 @@ func (s *S3Store) Get(ctx context.Context, name string, at int64, size int) ([]b
 			return nil, nil
 		case err != nil:
 			return nil, err
+		}
+		if date, ok := middleware.GetServerTime(out.ResultMetadata); ok && !date.IsZero() {
+			s.dated.Store(&[2]time.Time{date, time.Now()})
 		}
 		data, err := readBody(out, at, size)
 		if err == nil || attempt == bodyAttempts || ctx.Err() != nil {

@@ -12,6 +12,9 @@ import (
 // ErrMissing marks an object that the store does not have.
 var ErrMissing = errors.New("missing")
 
+// ErrFull marks a store that has no room for an object.
+var ErrFull = errors.New("no room")
+
 // Store holds objects under slash-separated names that the server makes, never a user.
 type Store interface {
 	// Put stores an object whole or not at all, and returns once it is durable.
@@ -19,7 +22,7 @@ type Store interface {
 	// Get reads size bytes at an offset, or the whole object if at is 0 and size is Whole.
 	// An object that ends early gives fewer bytes and no error.
 	Get(ctx context.Context, name string, at int64, size int) ([]byte, error)
-	// List yields, in no set order, the objects under a prefix that ends in a slash.
+	// List yields, in no set order, the objects under a prefix that ends in a slash, or is empty.
 	List(ctx context.Context, prefix string) iter.Seq2[Object, error]
 	// Delete removes objects. One that is already gone is no error.
 	Delete(ctx context.Context, names ...string) error

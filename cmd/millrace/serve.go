@@ -89,11 +89,12 @@ func (s *serveCommand) Run(ctx context.Context) (err error) {
 func (s *serveCommand) wire(running, background context.Context, st storage, watch *export.Pipeline, logger *slog.Logger) *handlers.Router {
 	share := int64(s.CacheSize) / 16
 	states := state.New(st.index, 4*share, s.BackendTimeout)
+	states.Clock = st.clock
 	schemas := schema.NewChecker(states, share)
 	log := stream.NewLog(states, st.store, stream.Options{
 		BlockCacheSize: 10 * share, FrameCacheSize: share, UploadSlots: s.UploadSlots, FlushInterval: s.FlushInterval,
 		DefaultStorageClass: s.DefaultStorageClass, ExpressBuffer: int64(s.ExpressBuffer), Observer: watch.Telemetry,
-		Enforce: schemas.Enforce, MayLoseCommits: func() bool { return st.journal != nil && st.journal.AcksEarly() },
+		Enforce: schemas.Enforce, Manifests: true, Full: st.full,
 	})
 	context.AfterFunc(background, log.Close)
 	frontend := &handlers.Frontend{
@@ -111,7 +112,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, wat
 	go frontend.Budget.Run(background)
 	go frontend.Gate.Run(background)
 	keeper := &upkeep.Keeper{
-		Log: log, State: states, Store: st.store, Journal: st.journal, Leases: st.leases,
+		Log: log, State: states, Store: st.store, Journal: st.journal, Leases: st.leases, Scrub: st.scrub, Troubles: st.troubles,
 		Interval: s.UpkeepInterval, Grace: s.SweepGrace, Logger: logger,
 	}
 	if s.UpkeepInterval > 0 {
@@ -121,6 +122,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, wat
 	watch.WatchLog(log.Stats)
 	watch.WatchBudget(frontend.Budget.Load)
 	watch.WatchJournal(st.journal.Lag)
+	watch.WatchTroubles(st.troubles.Counts)
 	watch.WatchUpkeep(keeper.Backlog, keeper.Passes)
 	watch.WatchGroups(background, groups.Survey, logger)
 	return handlers.NewRouter(frontend,
@@ -134,7 +136,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, wat
 		handlers.ErrorReference(),
 		handlers.Metrics(watch.Scrape, s.MetricsKey),
 		openapi.API(),
-		handlers.Health(handlers.Dependency{Name: "index", Ping: st.index.Ping}, handlers.Dependency{Name: "object store", Ping: st.store.Ping}),
+		handlers.Health(handlers.Dependency{Name: "index", Ping: st.index.Ping, Troubles: st.troubles.Present}, handlers.Dependency{Name: "object store", Ping: st.store.Ping}),
 	)
 }
 

@@ -27,7 +27,7 @@ type serveCommand struct {
 	DrainDelay time.Duration `default:"0s" help:"On SIGTERM, how long to go on serving while /readyz fails, so that a load balancer turns away first."`
 
 	storageFlags
-	Ack                 journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is index only if Redis syncs every write and has no replicas."`
+	Ack                 journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is journal, except for express streams on a Redis that syncs every write and has never had a replica."`
 	DefaultStorageClass string      `default:"standard" enum:"standard,express" group:"Storage" help:"For streams that choose none. express skips the upload: records wait in the index for compaction."`
 	ExpressBuffer       byteSize    `default:"256MiB" group:"Storage" help:"Express records that one frontend may have waiting in the index, before compression. Past it they are uploaded."`
 

@@ -14,84 +14,73 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/clock"
+	"github.com/millrace-streams/millrace/internal/datadir"
 	"github.com/millrace-streams/millrace/internal/journal"
 	"github.com/millrace-streams/millrace/internal/telemetry"
+	"github.com/millrace-streams/millrace/internal/trouble"
 	"github.com/millrace-streams/millrace/internal/upkeep"
 	"github.com/millrace-streams/millrace/ratelimit"
 	"github.com/millrace-streams/millrace/segment"
 )
 
-// The contents of a data directory.
-const (
-	indexFile    = "index.db"
-	objectsDir   = "objects"
-	adminKeyFile = "admin.key"
-)
+const adminKeyFile = "admin.key"
 
 // storage is where a frontend's state lives. Its index must be closed.
 type storage struct {
 	index    index.Index
 	store    segment.Store
 	counters ratelimit.Counters
+	clock    *clock.Clock
+	troubles *trouble.Board
 	// These are nil for the embedded server.
 	journal *journal.Journal
 	leases  upkeep.Leases
+	// These are nil for a cluster.
+	full  func() bool
+	scrub func(namespaces ...string) error
 }
 
 func (s *serveCommand) openStorage(ctx context.Context, measure *telemetry.Telemetry, logger *slog.Logger) (storage, error) {
+	troubles := trouble.NewBoard(logger)
+	st := storage{troubles: troubles, clock: &clock.Clock{Troubles: troubles}}
 	if !s.clustered() {
-		st, err := openDataDir(s.DataDir)
+		dir, err := datadir.Open(s.DataDir, troubles, st.clock)
 		if err != nil {
 			return st, fmt.Errorf("data directory %s: %w", s.DataDir, err)
 		}
-		return storage{index: measure.Index(st.index), store: measure.Store(st.store), counters: ratelimit.NewMemoryCounters(s.RateLimitWindow)}, nil
+		st.index, st.store, st.counters = measure.Index(dir), measure.Store(dir.Store), ratelimit.NewMemoryCounters(s.RateLimitWindow)
+		st.full, st.scrub = dir.Full, dir.Scrub
+		return st, nil
 	}
+	bucket, ix, err := s.openCluster(ctx, logger)
+	if err != nil {
+		return st, err
+	}
+	st.store = measure.Store(bucket)
+	st.journal, err = journal.Open(ctx, ix, st.store, journal.Options{
+		Ack: s.Ack, Timeout: s.BackendTimeout, Logger: logger, Troubles: troubles, Clock: st.clock, StoreTime: bucket.Time,
+	})
+	if err != nil {
+		return st, errors.Join(err, ix.Close())
+	}
+	st.index, st.leases, st.counters = measure.Index(st.journal), st.journal, ratelimit.NewRedisCounters(ix.Client(), s.RateLimitWindow, logger)
+	return st, nil
+}
+
+// openCluster connects for writing. The index must be closed.
+func (s *storageFlags) openCluster(ctx context.Context, logger *slog.Logger) (*segment.S3Store, *index.Redis, error) {
 	redis.SetLogger(redisLogger{logger})
 	storeCtx, cancel := context.WithTimeout(ctx, s.BackendTimeout)
 	defer cancel()
 	bucket, err := segment.OpenS3(storeCtx, s.s3Config())
 	if err != nil {
-		return storage{}, err
+		return nil, nil, err
 	}
-	store := measure.Store(bucket)
 	indexCtx, cancel := context.WithTimeout(ctx, s.BackendTimeout)
 	defer cancel()
 	ix, err := index.OpenRedis(indexCtx, s.RedisURL, s.BackendTimeout)
-	if err != nil {
-		return storage{}, err
-	}
-	journalCtx, cancel := context.WithTimeout(ctx, s.BackendTimeout)
-	defer cancel()
-	j, err := journal.Open(journalCtx, ix, store, journal.Options{Ack: s.Ack, Timeout: s.BackendTimeout, Logger: logger})
-	if err != nil {
-		return storage{}, errors.Join(err, ix.Close())
-	}
-	return storage{measure.Index(j), store, ratelimit.NewRedisCounters(ix.Client(), s.RateLimitWindow, logger), j, ix}, nil
-}
-
-func openDataDir(dir string) (storage, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return storage{}, err
-	}
-	// A new index would name no segment, so upkeep would delete them all.
-	if _, err := os.Stat(filepath.Join(dir, indexFile)); errors.Is(err, fs.ErrNotExist) {
-		if found, _ := fs.Glob(os.DirFS(dir), objectsDir+"/"+segment.ObjectPrefix("*")+"*"); len(found) > 0 {
-			return storage{}, fmt.Errorf("%s holds segments, but %s is missing: put it back, or move %[1]s away to start empty", objectsDir, indexFile)
-		}
-	}
-	// The index comes first, because its lock stands for the whole directory.
-	ix, err := index.OpenEmbedded(filepath.Join(dir, indexFile))
-	if err != nil {
-		return storage{}, err
-	}
-	store, err := segment.OpenDir(filepath.Join(dir, objectsDir))
-	if err == nil {
-		err = segment.SyncDir(filepath.Dir(filepath.Clean(dir)))
-	}
-	if err != nil {
-		return storage{}, errors.Join(err, ix.Close())
-	}
-	return storage{index: ix, store: store}, nil
+	return bucket, ix, err
 }
 
 // loadAdminKey returns the data directory's key, and makes one if there is none.

@@ -11,6 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/datadir"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -47,7 +48,7 @@ func (s *storageFlags) s3Config() segment.S3Config {
 // viewStore opens the objects of a deployment, and neither creates nor changes any.
 func (s *storageFlags) viewStore(ctx context.Context) (segment.Store, error) {
 	if s.S3Bucket == "" {
-		store, err := segment.ViewDir(filepath.Join(s.DataDir, objectsDir))
+		store, err := segment.ViewDir(filepath.Join(s.DataDir, datadir.ObjectsDir))
 		if err != nil {
 			return nil, fmt.Errorf("%s is not a data directory: %w", s.DataDir, err)
 		}
@@ -63,7 +64,7 @@ func (s *storageFlags) viewStore(ctx context.Context) (segment.Store, error) {
 // viewIndex opens the index of a deployment for reading. It must be closed.
 func (s *storageFlags) viewIndex(ctx context.Context) (index.Index, error) {
 	if !s.clustered() {
-		ix, err := index.ViewEmbedded(filepath.Join(s.DataDir, indexFile))
+		ix, err := index.ViewEmbedded(filepath.Join(s.DataDir, datadir.IndexFile))
 		if errors.Is(err, index.ErrInUse) {
 			return nil, fmt.Errorf("%w; stop the server first", err)
 		}

@@ -5,7 +5,6 @@ import (
 	"net/http"
 	"regexp"
 	"strings"
-	"time"
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
@@ -73,7 +72,7 @@ func (s *server) issueToken(c *handlers.Call) error {
 	if err := meterRead(c); err != nil {
 		return err
 	}
-	token, err := c.Gate.IssueAppToken(auth.Pass{Key: c.Key, App: c.App, Namespace: c.Namespace}, time.Now().Add(s.tokenLifetime))
+	token, err := c.Gate.IssueAppToken(auth.Pass{Key: c.Key, App: c.App, Namespace: c.Namespace}, c.Gate.Now().Add(s.tokenLifetime))
 	if err == nil {
 		c.SendJSON(http.StatusOK, map[string]string{"token": token})
 	}

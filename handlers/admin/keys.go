@@ -4,7 +4,6 @@ import (
 	"net/http"
 	"net/netip"
 	"strconv"
-	"time"
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
@@ -47,7 +46,7 @@ func (s *server) issueKey(c *handlers.Call) error {
 	if err := c.DecodeSettings(&request); err != nil {
 		return err
 	}
-	wanted, err := request.key(c.Namespace, time.Now())
+	wanted, err := request.key(c.Namespace, c.Gate.Now())
 	if err != nil {
 		return err
 	}

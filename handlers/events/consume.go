@@ -39,7 +39,7 @@ func (s *server) consume(c *handlers.Call) error {
 			return err
 		}
 	}
-	next, err := s.sealCursor(v.Number, r.seq, time.Now())
+	next, err := s.sealCursor(v.Number, r.seq, s.Log.Now())
 	if err == nil {
 		r.send(next, r.seq < r.view.Next, r.missed)
 	}
@@ -51,7 +51,7 @@ func (s *server) openAt(c *handlers.Call, q *consumption) (v *stream.View, seq u
 	var at cursor
 	switch {
 	case q.cursor != "":
-		if at, err = s.openCursor(q.cursor, time.Now()); err != nil {
+		if at, err = s.openCursor(q.cursor, s.Log.Now()); err != nil {
 			return nil, 0, err
 		}
 	case q.startSeq != nil:

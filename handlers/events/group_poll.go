@@ -67,7 +67,7 @@ func (s *server) poll(c *handlers.Call, q *consumption, caller group.Caller) err
 	if err != nil {
 		return err
 	}
-	if caller.Received, err = s.openReceipt(q.cursor, v, caller, time.Now()); err != nil {
+	if caller.Received, err = s.openReceipt(q.cursor, v, caller, s.Log.Now()); err != nil {
 		return err
 	}
 	request := group.Poll{Caller: caller, Types: q.types, Start: v.Start, Wait: q.wait}
@@ -80,7 +80,7 @@ func (s *server) poll(c *handlers.Call, q *consumption, caller group.Caller) err
 	}
 	b := &groupPage{page: newPage(c, q.limit), live: c.Context()}
 	b.empty = len(b.buf.Bytes)
-	b.seal = func(r group.Receipt) (string, error) { return s.sealReceipt(r, v, caller, time.Now()) }
+	b.seal = func(r group.Receipt) (string, error) { return s.sealReceipt(r, v, caller, s.Log.Now()) }
 	if q.wait > 0 {
 		b.live = c.Live()
 	}

@@ -3,7 +3,6 @@ package events
 import (
 	"fmt"
 	"net/http"
-	"time"
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
@@ -126,7 +125,7 @@ func (s *server) commitGroup(c *handlers.Call, v *stream.View, name string) (err
 	if err != nil {
 		return err
 	}
-	if caller.Received, err = s.openReceipt(request.Cursor, v, caller, time.Now()); err != nil {
+	if caller.Received, err = s.openReceipt(request.Cursor, v, caller, s.Log.Now()); err != nil {
 		return err
 	}
 	return noContent(c, s.Groups.Commit(c.Context(), v, caller))

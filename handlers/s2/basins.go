@@ -176,6 +176,9 @@ func (s *server) listBasins(c *handlers.Call) error {
 		if err != nil {
 			return err
 		}
+		if n.Err != nil {
+			n.Phase = namespace.Live // it is registered, and its own routes say what is wrong
+		}
 		if n.Phase == namespace.Absent || !c.Key.Scope.Namespaces.Has(n.Name) {
 			continue
 		}

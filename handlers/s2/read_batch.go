@@ -28,7 +28,10 @@ func (run *recordRun) batch(ctx context.Context, codec batchCodec, left bounds, 
 	var taken amount
 	for err == nil && taken.count < maxBatchRecords {
 		if run.held = run.held || run.scanner.Next(ctx); !run.held {
-			err = run.scanner.Err()
+			if err = run.scanner.Err(); err == nil {
+				run.next = max(run.next, run.scanner.Position()) // past the positions that a repair skipped
+				run.end = run.next
+			}
 			break
 		}
 		r := run.scanner.Record()
@@ -55,7 +58,10 @@ func (run *recordRun) batch(ctx context.Context, codec batchCodec, left bounds, 
 func (r *reading) nextBatch(reach uint64) (stream.Frame, error) {
 	for {
 		batch, err := r.encode(reach)
-		if err == nil {
+		if err == nil && batch.Count == 0 && r.seq < batch.Next && batch.Next < r.view.Next {
+			r.seq = batch.Next
+			continue
+		} else if err == nil {
 			r.seq = batch.Next
 			r.deliver(amount{batch.Count, batch.Size})
 			r.CountEvents(int(batch.Count))

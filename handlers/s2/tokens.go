@@ -62,7 +62,7 @@ func issueToken(c *handlers.Call) error {
 	if err := decodeSettings(c, &request); err != nil {
 		return err
 	}
-	wanted, err := request.key(time.Now())
+	wanted, err := request.key(c.Gate.Now())
 	if err != nil {
 		return err
 	}

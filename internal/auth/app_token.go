@@ -72,7 +72,7 @@ func (g *Gate) CheckApp(ctx context.Context, secret string) (Pass, error) {
 	claims, byAdmin, err := g.openAppToken(token)
 	switch {
 	case err != nil:
-	case time.Now().UnixMilli() >= claims.Expires:
+	case g.Now().UnixMilli() >= claims.Expires:
 		err = ErrTokenExpired
 	case byAdmin:
 		key = g.admin

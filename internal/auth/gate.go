@@ -147,7 +147,7 @@ func (g *Gate) find(ctx context.Context, sum hash, idOf func() (string, error)) 
 	switch {
 	case found.key == nil:
 		return nil, errRevoked
-	case found.key.expired(time.Now()):
+	case found.key.expired(g.Now()):
 		return nil, errExpired
 	}
 	return found.key, nil
@@ -165,3 +165,6 @@ func (g *Gate) lookUp(id string, sum hash) (lookup, error) {
 	}
 	return lookup{key, value.Footprint()}, nil
 }
+
+// Now is the time by which keys and tokens expire, which all frontends agree on.
+func (g *Gate) Now() time.Time { return g.state.Clock.Now() }

@@ -36,7 +36,7 @@ func decodeKey(v *state.Value) (*Key, error) {
 // Issue stores a key and returns its secret, which cannot be had again. The key gets an id if it has
 // none, and takes from its issuer what it leaves unset. It cannot have more than its issuer has.
 func (g *Gate) Issue(by *Key, key Key) (issued *Key, secret string, err error) {
-	key.Version, key.CreatedAt = formatVersion, time.Now().UTC().Truncate(time.Millisecond)
+	key.Version, key.CreatedAt = formatVersion, g.Now().UTC().Truncate(time.Millisecond)
 	if key.ID == "" {
 		key.ID = "key_" + strings.ToLower(rand.Text()[:16])
 	}
@@ -62,6 +62,7 @@ func (g *Gate) Issue(by *Key, key Key) (issued *Key, secret string, err error) {
 		if tx.Get(state.AccessKey(key.ID)) != nil {
 			return fault.New(fault.Conflict, "there is a key with the id %q already", key.ID)
 		}
+		tx.Grow()
 		return state.Put(tx, state.AccessKey(key.ID), key)
 	})
 }

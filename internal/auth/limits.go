@@ -56,6 +56,7 @@ func (g *Gate) SetLimits(ctx context.Context, s Subject, limits ratelimit.Limits
 		added := 0
 		if tx.Get(s.indexKey()) == nil {
 			added = 1
+			tx.Grow()
 		}
 		if err := restamp(tx, added); err != nil {
 			return err

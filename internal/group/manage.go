@@ -105,7 +105,7 @@ func (h *handle) status(ctx context.Context) (Status, error) {
 		for _, p := range held.Partitions {
 			described.Lag = max(described.Lag, lag(offsets[p]))
 		}
-		if time.Now().Before(described.LeaseEnds) {
+		if h.log.Now().Before(described.LeaseEnds) {
 			status.Members = append(status.Members, described)
 		}
 	}

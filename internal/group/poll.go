@@ -157,7 +157,7 @@ func (p *poller) wait(live context.Context) {
 	}
 	pause := p.lease / renewalsPerLease
 	for id, m := range p.seen {
-		if left := time.Until(time.UnixMilli(m.Until)); id != p.id && p.stored.place(id) >= 0 {
+		if left := time.UnixMilli(m.Until).Sub(p.log.Now()); id != p.id && p.stored.place(id) >= 0 {
 			pause = min(pause, left)
 		}
 	}

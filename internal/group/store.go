@@ -111,7 +111,7 @@ func decodeMember(v *state.Value) (member, error) {
 }
 
 func (h *handle) newStep(r *roster, load func(id string) member) *step {
-	return &step{shape: h.shape, now: time.Now().UnixMilli(), lease: h.lease, roster: r.clone(), seen: h.seen, load: load}
+	return &step{shape: h.shape, now: h.state.Clock.Read().Now, lease: h.lease, roster: r.clone(), seen: h.seen, load: load}
 }
 
 // run tries a rule on a fresh look, and goes on to a commit only if it has something to write.
@@ -172,6 +172,7 @@ func (h *handle) write(tx *state.Tx, s *step, existed bool) error {
 		tx.Delete(h.key())
 		return h.count(tx, -1)
 	case !existed:
+		tx.Grow()
 		if err := h.count(tx, 1); err != nil {
 			return err
 		}

@@ -24,24 +24,35 @@ type Auditor struct{ j *Journal }
 
 // OpenAuditor fails unless Redis and the bucket already belong together.
 func OpenAuditor(ctx context.Context, redis *index.Redis, store segment.Store, timeout time.Duration) (*Auditor, error) {
-	j := &Journal{Options: Options{Timeout: timeout}, redis: redis, store: store}
-	inBucket, err := get(ctx, j, deploymentName, fromJSON[deployment])
-	if errors.Is(err, segment.ErrMissing) {
-		return nil, fmt.Errorf("no deployment is in this bucket under this prefix: %w", err)
-	} else if err != nil {
-		return nil, err
-	}
-	inRedis, err := redis.StoredDeployment(ctx)
-	switch {
-	case err != nil:
-		return nil, err
-	case inRedis == "":
+	a, inRedis, err := openAuditor(ctx, redis, store, timeout)
+	if err == nil && inRedis == "" {
 		return nil, errors.New("this Redis holds no deployment; if it has been emptied, start a frontend, which will recover it")
-	case strings.TrimPrefix(inRedis, unbound) != inBucket.ID:
-		return nil, foreign(inRedis, inBucket.ID)
 	}
-	return &Auditor{j}, nil
+	return a, err
 }
+
+// OpenReader is OpenAuditor that also takes a Redis which is empty. For a caller of Image alone, redis may be nil.
+func OpenReader(ctx context.Context, redis *index.Redis, store segment.Store, timeout time.Duration) (*Auditor, error) {
+	a, _, err := openAuditor(ctx, redis, store, timeout)
+	return a, err
+}
+
+func openAuditor(ctx context.Context, redis *index.Redis, store segment.Store, timeout time.Duration) (a *Auditor, inRedis string, err error) {
+	j := &Journal{Options: Options{Timeout: timeout}, redis: redis, store: store}
+	inBucket, _, err := j.readDeployment(ctx)
+	if errors.Is(err, segment.ErrMissing) {
+		return nil, "", fmt.Errorf("no deployment is in this bucket under this prefix: %w", err)
+	}
+	if j.deployment = inBucket; err == nil && redis != nil {
+		inRedis, err = redis.StoredDeployment(ctx)
+	}
+	if err == nil && isForeign(inRedis, inBucket) {
+		err = foreign(inRedis, inBucket)
+	}
+	return &Auditor{j}, inRedis, err
+}
+
+func (a *Auditor) namespace(name string) *namespace { return &namespace{Journal: a.j, name: name} }
 
 // Flaw is something that would stop a recovery. Object is a directory if the flaw is a gap in it.
 type Flaw struct{ Object, Problem string }
@@ -56,22 +67,22 @@ type Audit struct {
 
 // History returns the one that Redis is in now. While that stays the same, no recovery has changed what it holds.
 func (a *Auditor) History(ctx context.Context, name string) (uint64, error) {
-	s, err := (&namespace{Journal: a.j, name: name}).standing(ctx)
+	s, err := a.namespace(name).standing(ctx)
 	return s.History, err
 }
 
 // Audit reads all that a recovery of the namespace would. A flaw counts only if two looks in a row find it.
 // The Audit is also valid with ErrBehind.
 func (a *Auditor) Audit(ctx context.Context, name string) (Audit, error) {
-	l := &look{namespace: &namespace{Journal: a.j, name: name}, sound: map[string]bool{}}
+	l := &inspection{namespace: a.namespace(name), sound: map[segment.Object]bool{}}
 	for looks := 1; ; looks++ {
-		earlier, wasBehind := l.flaws, l.behind
-		l.flaws, l.behind = nil, false
+		earlier, wasBehind := l.found, l.behind
+		l.found, l.behind = nil, false
 		if err := l.run(ctx); err != nil {
 			return Audit{}, err
 		}
-		lasting := slices.DeleteFunc(slices.Clone(l.flaws), func(f Flaw) bool { return !slices.Contains(earlier, f) })
-		if (len(lasting) < len(l.flaws) || l.behind && !wasBehind) && looks < maxLooks {
+		lasting := slices.DeleteFunc(slices.Clone(l.found), func(f Flaw) bool { return !slices.Contains(earlier, f) })
+		if (len(lasting) < len(l.found) || l.behind && !wasBehind) && looks < maxLooks {
 			continue
 		}
 		audit := Audit{History: l.history, Objects: len(l.sound), Flaws: lasting}
@@ -82,78 +93,46 @@ func (a *Auditor) Audit(ctx context.Context, name string) (Audit, error) {
 	}
 }
 
-// look is one pass over a journal. Objects never change, so later passes skip the sound ones.
-type look struct {
+// inspection is one pass over a journal, after which the next skips the objects that were sound.
+type inspection struct {
 	*namespace
-	sound   map[string]bool
-	flaws   []Flaw
+	sound   map[segment.Object]bool
+	found   []Flaw
 	history uint64
 	behind  bool
 }
 
-func (l *look) run(ctx context.Context) error {
+func (l *inspection) run(ctx context.Context) error {
 	before, err := l.standing(ctx)
 	if err != nil {
 		return err
 	}
-	l.history = before.History
-	marks, err := list(ctx, l.Journal, historyDir(l.name), parseHistoryName)
-	if err != nil {
+	line, err := l.trace(ctx, before)
+	if errors.Is(err, errMismatch) || isFlaw(err) {
+		l.history = before.History
+		l.note(err)
+		return nil
+	} else if err != nil {
 		return err
 	}
-	latest := latestStart(marks)
-	if before.History > latest {
-		l.flaws = append(l.flaws, Flaw{historyName(l.name, before.History, kindStart), segment.ErrMissing.Error()})
-	}
-	line, err := l.trace(ctx, latest)
-	if err != nil {
-		return l.note(err)
-	}
-	if before.History == latest && before.Shipped > line.last {
-		l.flaws = append(l.flaws, Flaw{entryDir(l.name), fmt.Sprintf("ends at commit %d of history %d, and Redis has shipped later ones", line.last, latest)})
-	}
+	line.require(l.name, before.History, before.Shipped)
 	after, err := l.standing(ctx) // after the listing, so that a busy Redis is not taken to be behind
 	if err != nil {
 		return err
 	}
-	l.history, l.behind = after.History, after.History <= latest && line.last > 0 && !line.heldBy(after.History, after.Commit)
-	return l.readAll(ctx, line)
+	l.history = after.History
+	l.behind = after.History <= line.head() && line.last > 0 && !line.heldBy(after.History, after.Commit) || after.Flaw != ""
+	flaws, err := l.flaws(ctx, line, l.sound)
+	for _, flaw := range append(flaws, line.blemishes...) {
+		l.note(flaw)
+	}
+	return err
 }
 
-func (l *look) readAll(ctx context.Context, line *lineage) error {
-	parts, err := l.checkpointParts(ctx, line)
-	if err := l.note(err); err != nil {
-		return err
-	}
-	names, steps := parts, map[string]step{}
-	for _, s := range line.steps {
-		names, steps[s.entry.in(l.name)] = append(names, s.entry.in(l.name)), s
-	}
-	names = slices.DeleteFunc(names, func(name string) bool { return l.sound[name] })
-	i := 0
-	for changes, err := range l.fetch(ctx, names) {
-		name := names[i]
-		if s, isEntry := steps[name]; isEntry && err == nil {
-			_, err = s.take(changes, name)
-		}
-		if i++; err == nil {
-			l.sound[name] = true
-		} else if err := l.note(err); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// note keeps an error that is a flaw, and returns any other.
-func (l *look) note(err error) error {
-	if !errors.Is(err, segment.ErrDamaged) && !errors.Is(err, segment.ErrMissing) && !errors.Is(err, segment.ErrNewerFormat) {
-		return err
-	}
+func (l *inspection) note(err error) {
 	flaw := Flaw{entryDir(l.name), err.Error()}
 	if named, ok := strings.CutPrefix(flaw.Problem, "object "); ok {
 		flaw.Object, flaw.Problem, _ = strings.Cut(named, ": ")
 	}
-	l.flaws = append(l.flaws, flaw)
-	return nil
+	l.found = append(l.found, flaw)
 }

@@ -16,8 +16,6 @@ const (
 	standInAfter = 700 * time.Millisecond
 	// recheckAfter is how often a namespace in use is checked for a primary that has been replaced.
 	recheckAfter = 2 * time.Second
-	// ackInterval is how often AckAuto looks at Redis's settings and replicas.
-	ackInterval = time.Second
 	// forgetAfter is how long an unused namespace stays in memory.
 	forgetAfter = time.Hour
 )
@@ -25,9 +23,6 @@ const (
 func (j *Journal) run() {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	if j.Ack == AckAuto {
-		j.work.Go(j.watchAck)
-	}
 	for {
 		select {
 		case notice := <-j.redis.Notices():
@@ -49,7 +44,7 @@ func (j *Journal) pass(notice index.Notice) {
 	case j.notices <- notice:
 	default: // the receiver sees the gap in commit numbers
 	}
-	if notice.Namespace != "" && j.early.Load() {
+	if notice.Namespace != "" && j.AcksEarly() && j.refusal() == nil {
 		j.namespace(notice.Namespace).hint(notice.Commit)
 	}
 }
@@ -70,7 +65,7 @@ func (n *namespace) tend() {
 	hinted := n.hinted
 	n.mu.Unlock()
 	if _, err := n.flush(n.running, n.name); err != nil && !errors.Is(err, errAbsent) {
-		if n.running.Err() == nil {
+		if n.running.Err() == nil && n.refusal() == nil {
 			n.Logger.Warn("cannot bring the journal up to date", "namespace", n.name, "error", err)
 		}
 		_ = pause(n.running, shipAfter)
@@ -81,30 +76,6 @@ func (n *namespace) tend() {
 	if n.hinted == hinted {
 		n.hinted = 0 // it may have been of a history that is lost
 	}
-}
-
-func (j *Journal) watchAck() {
-	for pause(j.running, ackInterval) == nil {
-		ctx, cancel := context.WithTimeout(j.running, j.Timeout)
-		_ = j.chooseAck(ctx) // while Redis is away the last choice stands, and a recovery chooses anew
-		cancel()
-	}
-}
-
-func (j *Journal) chooseAck(ctx context.Context) (err error) {
-	early := j.Ack == AckIndex
-	if j.Ack == AckAuto {
-		if early, err = j.redis.SyncsEveryWrite(ctx); err != nil {
-			return err
-		}
-	}
-	switch was := j.early.Swap(early); {
-	case early && !was:
-		j.Logger.Info("answering once Redis has committed: if Redis loses data, the last second's commits are lost", "ack", AckIndex)
-	case !early && (was || j.running == nil):
-		j.Logger.Info("answering once commits are in the bucket", "ack", AckJournal)
-	}
-	return nil
 }
 
 func pause(ctx context.Context, d time.Duration) error {

@@ -3,6 +3,7 @@ package journal
 import (
 	"context"
 	"errors"
+	"iter"
 	"math/rand/v2"
 	"time"
 
@@ -26,8 +27,9 @@ const (
 	clockAllowance = 2 * time.Second
 )
 
-// Fold writes a checkpoint if one is due or forced, and deletes what the latest one has replaced.
-// It is safe on any number of frontends at once, though wasteful.
+// Fold shows that Redis is at the head of a journal from which it could be rebuilt, and so that what it
+// has released may be deleted. It writes a checkpoint if one is due or forced, or if the journal has a flaw,
+// and deletes what the latest one has replaced. It is safe on any number of frontends at once, though wasteful.
 func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 	f, err := j.flush(ctx, name)
 	if errors.Is(err, errAbsent) {
@@ -36,30 +38,26 @@ func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 		return err
 	}
 	n := j.namespace(name)
-	checkpoints, err := list(ctx, j, checkpointDir(name), parseCheckpointName)
+	l, err := n.traceHead(ctx, f)
 	if err != nil {
 		return err
 	}
-	entries, err := list(ctx, j, entryDir(name), parseEntryName)
+	latest, made := l.checkpoint.name, l.checkpoint.Modified
+	wanted := n.checkpointDue(l, force || n.hasShrunk(ctx, l, f))
+	flawed, err := n.mend(ctx, f, l, !wanted)
 	if err != nil {
 		return err
 	}
-	var (
-		latest checkpointName
-		made   time.Time
-	)
-	for _, c := range checkpoints {
-		if c.name.Part == 0 && c.name.History <= f.History && latest.before(c.name) {
-			latest, made = c.name, c.Modified
+	if wanted || flawed {
+		made = n.Clock.Now()
+		if latest, err = n.checkpoint(ctx, f); errors.Is(err, index.ErrDamaged) {
+			n.condemn(f.History, err)
 		}
-	}
-	if due(latest, checkpoints, entries, force || n.hasShrunk(ctx, latest, f)) {
-		made = time.Now()
-		if latest, err = n.checkpoint(ctx, f); err != nil {
+		if err != nil {
 			return err
 		}
 	}
-	return n.prune(ctx, latest, made, checkpoints, entries)
+	return n.prune(ctx, latest, made, l)
 }
 
 func (c checkpointName) covers(e entryName) bool {
@@ -68,29 +66,23 @@ func (c checkpointName) covers(e entryName) bool {
 
 // hasShrunk reports whether most of a checkpoint is dead, as after a compaction, whose commits are too small to
 // make the next one due. In doubt it says no, which only leaves a recovery more to read.
-func (n *namespace) hasShrunk(ctx context.Context, latest checkpointName, f index.Fence) bool {
-	if latest.History == 0 || latest.From == f.Seen {
-		return false
-	}
-	m, err := get(ctx, n.Journal, latest.in(n.name), fromJSON[manifest])
-	if err != nil || m.Entries < minShrunkEntries {
+func (n *namespace) hasShrunk(ctx context.Context, l *lineage, f index.Fence) bool {
+	if l.checkpoint.name.From == f.Seen || l.manifest.Entries < minShrunkEntries {
 		return false
 	}
 	standing, err := n.standing(ctx)
-	return err == nil && standing.Entries < m.Entries/2
+	return err == nil && standing.Entries < l.manifest.Entries/2
 }
 
-func due(latest checkpointName, checkpoints []listed[checkpointName], entries []listed[entryName], force bool) bool {
+func (n *namespace) checkpointDue(l *lineage, force bool) bool {
 	var size, cost int64
-	for _, c := range checkpoints {
-		if c.name.ID == latest.ID {
-			size += c.Size
-		}
+	for _, part := range l.parts {
+		size += part.entry.Size
 	}
-	for _, e := range entries {
-		if !latest.covers(e.name) {
+	for _, e := range l.entries {
+		if !l.checkpoint.name.covers(e.name) {
 			cost += max(e.Size, minEntryCost)
-			force = force || time.Since(e.Modified) > maxJournalAge
+			force = force || n.Clock.Now().Sub(e.Modified) > maxJournalAge
 		}
 	}
 	return force && cost > 0 || cost >= max(size, minJournalCost)
@@ -104,24 +96,8 @@ func (n *namespace) checkpoint(ctx context.Context, f index.Fence) (checkpointNa
 	if err != nil {
 		return name, err
 	}
-	part, content, dumped := name, []byte(nil), 0
-	closePart := func() error {
-		part.Part++
-		err := n.put(ctx, part.in(n.name), content)
-		content = nil
-		return err
-	}
-	for writes, err := range n.redis.Dump(ctx, n.name, f, n.Timeout) {
-		if err == nil && len(content) >= partSize {
-			err = closePart()
-		}
-		if err != nil {
-			return name, err
-		}
-		dumped += len(writes)
-		content = append(content, joinChanges([][]byte{index.Change{Commit: f.Seen, Lamport: standing.Lamport, Writes: writes}.Encode()})...)
-	}
-	if err := closePart(); err != nil {
+	m, err := n.putParts(ctx, name, standing.Lamport, n.redis.Dump(ctx, n.name, f, n.Timeout))
+	if err != nil {
 		return name, err
 	}
 	after, err := n.flush(ctx, n.name)
@@ -130,16 +106,53 @@ func (n *namespace) checkpoint(ctx context.Context, f index.Fence) (checkpointNa
 	} else if after.History != f.History {
 		return name, index.ErrStale
 	}
-	return name, n.putJSON(ctx, name.in(n.name), manifest{Parts: part.Part, Through: after.Seen, Entries: uint64(dumped)})
+	m.Through = after.Seen
+	return name, n.putJSON(ctx, name.in(n.name), m)
+}
+
+// putParts writes a checkpoint, less the manifest that it returns.
+func (n *namespace) putParts(ctx context.Context, name checkpointName, lamport uint64, pages iter.Seq2[[]index.Write, error]) (m manifest, err error) {
+	var content []byte
+	closePart := func() error {
+		name.Part++
+		err := n.put(ctx, name.in(n.name), content)
+		content, m.Parts = nil, name.Part
+		return err
+	}
+	for writes, err := range pages {
+		if err == nil && len(content) >= partSize {
+			err = closePart()
+		}
+		if err != nil {
+			return m, err
+		}
+		m.Entries += uint64(len(writes))
+		content = append(content, joinChanges([][]byte{index.Change{Commit: name.From, Lamport: lamport, Writes: writes}.Encode()})...)
+	}
+	m.Through, err = name.From, closePart()
+	return m, err
+}
+
+// putCheckpoint writes a whole one, of a namespace that stands still after a commit.
+func (n *namespace) putCheckpoint(ctx context.Context, history, commit, lamport uint64, pages iter.Seq2[[]index.Write, error]) (*lineage, error) {
+	name := checkpointName{History: history, From: commit, ID: rand.Uint64()}
+	m, err := n.putParts(ctx, name, lamport, pages)
+	if err != nil {
+		return nil, err
+	}
+	l := &lineage{last: commit}
+	l.useCheckpoint(n.name, name, m.Parts)
+	return l, n.putJSON(ctx, name.in(n.name), m)
 }
 
 // prune keeps the entries that a salvage may need: the recent ones, and all while one is pending.
-func (n *namespace) prune(ctx context.Context, latest checkpointName, made time.Time, checkpoints []listed[checkpointName], entries []listed[entryName]) error {
+func (n *namespace) prune(ctx context.Context, latest checkpointName, made time.Time, l *lineage) error {
+	checkpoints, entries := l.checkpoints, l.entries
 	var manifests, rest []string
 	for _, c := range checkpoints {
-		if c.name.before(latest) && c.name.Part == 0 {
+		if replaced := c.name.replacedBy(latest, l); replaced && c.name.Part == 0 {
 			manifests = append(manifests, c.Name)
-		} else if c.name.before(latest) {
+		} else if replaced {
 			rest = append(rest, c.Name)
 		}
 	}
@@ -165,4 +178,9 @@ func (n *namespace) prune(ctx context.Context, latest checkpointName, made time.
 		return err
 	}
 	return n.store.Delete(ctx, rest...)
+}
+
+// replacedBy also holds for a flawed checkpoint that another from the same commit has taken the place of.
+func (c checkpointName) replacedBy(latest checkpointName, before *lineage) bool {
+	return c.before(latest) || c.ID == before.checkpoint.name.ID && c.ID != latest.ID
 }

@@ -94,7 +94,7 @@ func TestACheckpointUnderWritesRecoversTheSameState(t *testing.T) {
 		q.Keys = listing.Scans[0]
 		snapshot, err := f.Read(t.Context(), ns, q)
 		require.NoError(t, err)
-		snapshot.History, snapshot.Commit = 0, 0
+		snapshot.History, snapshot.Commit, snapshot.Awaited = 0, 0, 0
 		return snapshot
 	}
 	want := state()

@@ -4,9 +4,13 @@
 //
 // A namespace lives through numbered histories. Each restart, failover or wipe of Redis ends one, so
 // within a history a commit number means one thing only, whoever ships it and however late.
+//
+// Three things tie a Redis to its bucket: the deployment's id (deployment.go), the token of each
+// history, which every script checks, and the bucket's record of which Redis serves it (holder.go).
 package journal
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -14,8 +18,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/internal/trouble"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -26,7 +34,8 @@ type Ack string
 const (
 	AckJournal Ack = "journal" // once it and all before it are in the bucket
 	AckIndex   Ack = "index"   // once Redis has it
-	AckAuto    Ack = "auto"    // AckIndex while Redis syncs every write and has no replica
+	// AckAuto is AckJournal, except for an express commit on a Redis that syncs every write and has never had a replica.
+	AckAuto Ack = "auto"
 )
 
 // Options tune a Journal.
@@ -34,7 +43,15 @@ type Options struct {
 	Ack Ack
 	// Timeout bounds one step against Redis or the bucket.
 	Timeout time.Duration
-	Logger  *slog.Logger
+	// LookInterval is how often a frontend checks that Redis and the bucket belong together. Zero is a second.
+	// All frontends must have the same.
+	LookInterval time.Duration
+	Logger       *slog.Logger
+
+	// The rest may be nil. Clock is kept by the times of Redis and StoreTime, which is segment.S3Store's Time.
+	Troubles  *trouble.Board
+	Clock     *clock.Clock
+	StoreTime func() (date, received time.Time)
 }
 
 // Journal is an index.Index.
@@ -43,8 +60,10 @@ type Journal struct {
 	redis      *index.Redis
 	store      segment.Store
 	deployment string
-	early      atomic.Bool
-	notices    chan index.Notice
+	tenure     tenure
+	// trustsRedis is set while AckAuto trusts Redis with express commits, and replicated once it never will.
+	trustsRedis, replicated atomic.Bool
+	notices                 chan index.Notice
 
 	running context.Context
 	stop    context.CancelFunc
@@ -62,14 +81,26 @@ func Open(ctx context.Context, redis *index.Redis, store segment.Store, o Option
 		Options: o, redis: redis, store: store,
 		notices: make(chan index.Notice, cap(redis.Notices())), namespaces: map[string]*namespace{},
 	}
+	j.LookInterval, j.tenure.looking = cmp.Or(j.LookInterval, time.Second), semaphore.NewWeighted(1)
 	if err := j.bind(ctx); err != nil {
+		return nil, err
+	}
+	// A frontend that meets a rival stays up, and takes over if that one ends.
+	if err := j.look(ctx); err != nil && !errors.Is(err, errRival) {
 		return nil, err
 	}
 	if err := j.chooseAck(ctx); err != nil {
 		return nil, err
 	}
+	if j.Ack == AckIndex {
+		j.Logger.Info("answering once Redis has committed: if Redis loses data, the last second's commits are lost", "ack", AckIndex)
+	} else {
+		j.Logger.Info("answering once commits are in the bucket", "ack", j.Ack)
+	}
 	j.running, j.stop = context.WithCancel(context.WithoutCancel(ctx))
 	j.work.Go(j.run)
+	j.work.Go(j.watch)
+	j.work.Go(j.watchRedis)
 	j.work.Go(j.compareAtStart)
 	return j, nil
 }
@@ -82,8 +113,8 @@ func (j *Journal) compareAtStart() {
 	}
 }
 
-// AcksEarly reports whether answers are now given before their commits are in the bucket.
-func (j *Journal) AcksEarly() bool { return j.early.Load() }
+// AcksEarly reports whether any answers are now given before their commits are in the bucket.
+func (j *Journal) AcksEarly() bool { return j.Ack == AckIndex || j.trustsRedis.Load() }
 
 // Lag counts the commits that this frontend has seen and does not know to be in the bucket,
 // and says how long the oldest has waited. A nil Journal has none.
@@ -99,9 +130,10 @@ func (j *Journal) Lag() (commits uint64, age time.Duration) {
 	return commits, age
 }
 
+// waitsFor says whether an answer waits for the journal, given whether all that it shows is express.
 // Keys and the secret that seals them are rarely written, and frontends keep them for long.
-func (j *Journal) waitsFor(namespace string) bool {
-	return !j.early.Load() || namespace == state.SystemNamespace
+func (j *Journal) waitsFor(namespace string, express bool) bool {
+	return namespace == state.SystemNamespace || j.Ack != AckIndex && (!express || !j.trustsRedis.Load())
 }
 
 // Commit implements index.Index.
@@ -112,17 +144,22 @@ func (j *Journal) Commit(ctx context.Context, name string, txns []index.Txn) (re
 				return err
 			}
 		}
-		result, err = j.redis.CommitIn(ctx, name, f, txns)
+		if result, err = j.redis.CommitIn(ctx, name, f, txns); errors.Is(err, index.ErrDamaged) {
+			n.condemn(f.History, err)
+			return errors.New(err.Error()) // the commit may have been made, so it is not one to repeat
+		}
 		return err
 	})
 	if err != nil {
 		return index.Result{}, err
 	}
-	size := 0
-	for _, txn := range txns {
-		size += txn.Size()
+	size, express := 0, true
+	for i, txn := range txns {
+		if size, express = size+txn.Size(), express && txn.Express; result.Outcomes[i].Status == index.Full {
+			j.noteFull()
+		}
 	}
-	if f.Seen = result.Commit; n.saw(f, size) && !j.waitsFor(name) {
+	if f.Seen = result.Commit; n.saw(f, size) && !j.waitsFor(name, express) {
 		return result, nil
 	}
 	if err := n.ship(ctx, f); err != nil {
@@ -137,8 +174,12 @@ func (j *Journal) Read(ctx context.Context, name string, q index.Query) (s index
 		if s, err = j.redis.ReadIn(ctx, name, f, q); err != nil {
 			return err
 		}
-		if f.Seen = s.Commit; n.saw(f, 0) && !j.waitsFor(name) {
+		f.Seen = s.Commit
+		switch trusted := n.saw(f, 0); {
+		case trusted && !j.waitsFor(name, false):
 			return nil
+		case trusted && !j.waitsFor(name, true):
+			f.Seen = s.Awaited
 		}
 		return n.ship(ctx, f)
 	})
@@ -166,7 +207,8 @@ func (j *Journal) flush(ctx context.Context, name string) (flushed index.Fence, 
 		if err != nil {
 			return err
 		}
-		flushed = index.Fence{History: f.History, Seen: s.Commit}
+		flushed = f
+		flushed.Seen = s.Commit
 		if err := n.ship(ctx, flushed); err != nil {
 			return err
 		}
@@ -176,19 +218,35 @@ func (j *Journal) flush(ctx context.Context, name string) (flushed index.Fence, 
 	return flushed, err
 }
 
-// within calls do under the namespace's fence, and again after a recovery if that was stale.
+// Hold takes or renews the lease on a namespace's upkeep, and never in another deployment's Redis.
+func (j *Journal) Hold(ctx context.Context, name string, life time.Duration) (held bool, err error) {
+	_, _, err = j.within(ctx, name, true, func(_ *namespace, f index.Fence) (err error) {
+		held, err = j.redis.HoldIn(ctx, name, f, life)
+		return err
+	})
+	return held, err
+}
+
+// within calls do under the namespace's fence, and again after a recovery if that was stale or the index damaged.
 func (j *Journal) within(ctx context.Context, name string, create bool, do func(*namespace, index.Fence) error) (*namespace, index.Fence, error) {
-	for {
+	for rebuilt := false; ; {
+		if err := j.refusal(); err != nil {
+			return nil, index.Fence{}, err
+		}
 		n := j.namespace(name)
 		f, err := n.fence(ctx, create)
 		// A replaced primary answers as if nothing had happened, and a read ships nothing that would meet the fence.
-		if err == nil && !j.early.Load() && n.unchecked() {
+		if err == nil && !j.AcksEarly() && n.unchecked() {
 			err = n.checkFence(ctx, f.History)
 		}
 		if err == nil {
 			err = do(n, f)
 		}
-		if !errors.Is(err, index.ErrStale) || ctx.Err() != nil {
+		switch {
+		case errors.Is(err, index.ErrDamaged) && !rebuilt:
+			rebuilt = true
+			n.condemn(f.History, err)
+		case !errors.Is(err, index.ErrStale) || ctx.Err() != nil:
 			return n, f, err
 		}
 		n.doubt(f.History)
@@ -203,8 +261,20 @@ func (j *Journal) Changes(ctx context.Context, name string, after uint64, limit 
 // Notices implements index.Index.
 func (j *Journal) Notices() <-chan index.Notice { return j.notices }
 
-// Ping implements index.Index.
-func (j *Journal) Ping(ctx context.Context) error { return j.redis.Ping(ctx) }
+// Ping implements index.Index. It also fails while no namespace could be served.
+func (j *Journal) Ping(ctx context.Context) error {
+	if err := cmp.Or(j.redis.Ping(ctx), j.refusal()); err != nil {
+		return err
+	}
+	if inRedis, err := j.redis.StoredDeployment(ctx); err != nil || isForeign(inRedis, j.deployment) {
+		return cmp.Or(err, foreign(inRedis, j.deployment))
+	}
+	if system := j.namespace(state.SystemNamespace); system.unrecoverable() {
+		_, err := system.fence(ctx, true)
+		return err
+	}
+	return nil
+}
 
 // Close ships what is left, as far as it can.
 func (j *Journal) Close() error {

@@ -3,23 +3,15 @@ package journal
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
+	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/segment"
 )
-
-// start says how a history began.
-type start struct {
-	History uint64 `json:"history"`
-	// Parent's commits up to Base come before this history's, which are numbered from First.
-	Parent uint64 `json:"parent"`
-	Base   uint64 `json:"base"`
-	First  uint64 `json:"first"`
-	// Reloaded is set if Redis was rebuilt from the bucket, and not kept as it was.
-	Reloaded bool `json:"reloaded,omitempty"`
-}
 
 // manifest is written last of a checkpoint.
 type manifest struct {
@@ -30,67 +22,227 @@ type manifest struct {
 	Entries uint64 `json:"entries,omitempty"`
 }
 
-// lineage is the way through the bucket to a namespace's latest state.
+// lineage is the way through the bucket to a namespace's latest state. What is missing on that way
+// is in it too, as steps that have a flaw, so that Redis can stand in for it or a repair go round it.
 type lineage struct {
 	// starts run from the latest history back to that of the checkpoint, or to the first.
-	starts     []start
-	checkpoint *checkpointName
-	// steps are in the order of replay.
-	steps []step
-	last  uint64
+	starts []start
+	// checkpoint is zero if there is none.
+	checkpoint listed[checkpointName]
+	manifest   manifest
+	// parts are those of the checkpoint, and steps the commits after it, each in the order of replay.
+	parts, steps []step
+	last         uint64
 	// written is when the bucket last took something.
 	written time.Time
+	// blemishes are faults in objects that a recovery can do without.
+	blemishes []error
+
+	// These are all that was listed.
+	marks       []listed[historyMark]
+	entries     []listed[entryName]
+	checkpoints []listed[checkpointName]
 }
 
-// step is the commits to take from one object.
+// step is the commits to take from one object, or a part of a checkpoint.
 type step struct {
-	entry    entryName
+	entry    listed[entryName]
 	from, to uint64
+	isPart   bool
+	flaw     error
 }
 
-func latestStart(marks []listed[historyMark]) (history uint64) {
-	for _, m := range marks {
-		if m.name.kind == kindStart {
-			history = max(history, m.name.history)
+// endless stands for the last commit of the latest history.
+const endless = math.MaxUint64
+
+func (l *lineage) pieces() []step { return slices.Concat(l.parts, l.steps) }
+
+// head is the latest history that has begun, or zero.
+func (l *lineage) head() uint64 {
+	if len(l.starts) == 0 {
+		return 0
+	}
+	return l.starts[0].History
+}
+
+// flaw is the first that the listings show. Reading the objects may find others.
+func (l *lineage) flaw() error {
+	for _, s := range l.pieces() {
+		if s.flaw != nil {
+			return s.flaw
+		}
+	}
+	return nil
+}
+
+func lacks(namespace, format string, args ...any) error {
+	return fmt.Errorf("%w: the journal under %s %s", segment.ErrDamaged, entryDir(namespace), fmt.Sprintf(format, args...))
+}
+
+// require adds a flaw if a commit that is known to have been journaled is past the end.
+func (l *lineage) require(namespace string, history, commit uint64) {
+	if history == l.head() && commit > l.last {
+		flaw := lacks(namespace, "ends at commit %d of history %d, and has had commit %d", l.last, history, commit)
+		l.steps, l.last = append(l.steps, step{from: l.last + 1, to: commit, flaw: flaw}), commit
+	}
+}
+
+// trace reads the lineage of the latest history. had is where Redis has the namespace, which must fit the bucket.
+func (n *namespace) trace(ctx context.Context, had index.Standing) (l *lineage, err error) {
+	l = new(lineage)
+	// Entries come first: what is pruned before they are listed has its checkpoint listed after.
+	if l.entries, err = list(ctx, n.Journal, entryDir(n.name), parseEntryName); err != nil {
+		return nil, err
+	}
+	if l.checkpoints, err = list(ctx, n.Journal, checkpointDir(n.name), parseCheckpointName); err != nil {
+		return nil, err
+	}
+	if l.marks, err = list(ctx, n.Journal, historyDir(n.name), parseHistoryName); err != nil {
+		return nil, err
+	}
+	slices.SortFunc(l.entries, func(a, b listed[entryName]) int { return cmp.Compare(a.name.First, b.name.First) })
+	head := max(latestStart(l.marks), latestWritten(l.entries))
+	if err := n.checkFit(had, head, l.marks); err != nil {
+		return nil, err
+	}
+	for history, end := max(head, had.History), uint64(endless); history != 0; {
+		s, done, err := n.traceHistory(ctx, l, history, end)
+		if err != nil {
+			return nil, err
+		} else if done {
+			break
+		}
+		history, end = s.Parent, s.Base
+	}
+	l.require(n.name, l.head(), l.manifest.Through)
+	for _, c := range l.checkpoints {
+		l.require(n.name, c.name.History, c.name.From) // its manifest may be lost, and the entries before it pruned
+	}
+	return l, nil
+}
+
+// latestWritten is the latest history that has had commits, whether or not its start is there.
+// A reload that was cut short leaves a single entry with a number of its own kind, which does not count.
+func latestWritten(entries []listed[entryName]) (history uint64) {
+	counts := map[uint64]int{}
+	for _, e := range entries {
+		if counts[e.name.History]++; counts[e.name.History] > 1 || e.name.First != e.name.Last || e.name.First < commitJump {
+			history = max(history, e.name.History)
 		}
 	}
 	return history
 }
 
-// trace reads the lineage that ends in a history.
-func (n *namespace) trace(ctx context.Context, history uint64) (*lineage, error) {
-	// Entries come first: what is pruned before they are listed has its checkpoint listed after.
-	entries, err := list(ctx, n.Journal, entryDir(n.name), parseEntryName)
-	if err != nil {
-		return nil, err
+// traceHistory puts one history's commits up to end before those of the lineage.
+func (n *namespace) traceHistory(ctx context.Context, l *lineage, history, end uint64) (s start, done bool, err error) {
+	s, blemishes, startErr := n.readStart(ctx, history, l.marks)
+	// A later release must not be taken for damage, or its history would be replaced.
+	if startErr != nil && (!isFlaw(startErr) || errors.Is(startErr, segment.ErrNewerFormat)) {
+		return s, false, startErr
+	} else if l.blemishes = append(l.blemishes, blemishes...); startErr != nil {
+		s = l.guessStart(history)
 	}
-	checkpoints, err := list(ctx, n.Journal, checkpointDir(n.name), parseCheckpointName)
-	if err != nil {
-		return nil, err
+	after := s.First - 1
+	if done, err = n.traceCheckpoint(ctx, l, s); err != nil {
+		return s, false, err
+	} else if done {
+		after = l.checkpoint.name.From
 	}
-	slices.SortFunc(entries, func(a, b listed[entryName]) int { return cmp.Compare(a.name.First, b.name.First) })
-	l := new(lineage)
-	for end := ^uint64(0); history != 0 && l.checkpoint == nil; {
-		s, err := get(ctx, n.Journal, historyName(n.name, history, kindStart), fromJSON[start])
-		if err != nil {
-			return nil, err
-		}
-		after := s.First - 1
-		if latest := latestCheckpoint(checkpoints, history); latest != nil {
-			l.checkpoint, after = &latest.name, latest.name.From
-			l.wrote(latest.Modified)
-		}
-		steps, last, err := l.cover(entries, history, after, end)
-		if err != nil {
-			return nil, fmt.Errorf("%w: the journal under %s %w", segment.ErrDamaged, entryDir(n.name), err)
-		}
-		if len(l.starts) == 0 {
-			l.last = last
-		}
-		l.starts, l.steps = append(l.starts, s), append(steps, l.steps...)
-		history, end = s.Parent, s.Base
+	steps, last := l.cover(n.name, history, after, end)
+	if done && startErr != nil {
+		l.blemishes = append(l.blemishes, startErr)
+	} else if startErr != nil {
+		steps = slices.Insert(steps, 0, step{from: s.First, to: after, flaw: startErr})
 	}
-	return l, nil
+	if l.starts, l.steps = append(l.starts, s), append(steps, l.steps...); len(l.starts) == 1 {
+		if l.last = last; s.Reloaded {
+			l.require(n.name, history, s.First)
+		}
+	}
+	return s, done, nil
+}
+
+// guessStart goes by the names of the objects that are left.
+func (l *lineage) guessStart(history uint64) start {
+	s := start{History: history, Version: Version}
+	for _, e := range l.entries {
+		if e.name.History == history && s.First == 0 {
+			s.First = e.name.First
+		} else if e.name.History < history {
+			s.Parent = max(s.Parent, e.name.History)
+		}
+	}
+	for _, c := range l.checkpoints {
+		if c.name.History < history {
+			s.Parent = max(s.Parent, c.name.History)
+		}
+	}
+	if s.First = max(s.First, 1); s.Parent != 0 {
+		s.Base = endless
+	}
+	return s
+}
+
+// traceCheckpoint reports whether the history has a checkpoint, or should have one.
+func (n *namespace) traceCheckpoint(ctx context.Context, l *lineage, s start) (found bool, err error) {
+	var latest, latestPart listed[checkpointName]
+	for _, c := range l.checkpoints {
+		if c.name.History != s.History {
+			continue
+		}
+		newer := latest.name.before(c.name) || !c.name.before(latest.name) && c.Modified.After(latest.Modified)
+		if c.name.Part == 0 && newer {
+			latest = c
+		} else if c.name.Part > 0 && latestPart.name.before(c.name) {
+			latestPart = c
+		}
+	}
+	var flaw error
+	switch name := latestPart.name; {
+	case latest.Name != "":
+		if l.manifest, flaw = get(ctx, n.Journal, latest.Name, fromJSON[manifest]); flaw != nil && !isFlaw(flaw) {
+			return false, flaw
+		}
+	case latestPart.Name != "" && (s.Dumped || l.prunedBefore(s, name.From)):
+		name.Part = 0
+		latest.name, flaw = name, fmt.Errorf("object %s: %w", name.in(n.name), segment.ErrMissing)
+	case s.Dumped:
+		latest.name = checkpointName{History: s.History, From: s.Base}
+		flaw = fmt.Errorf("object %s: %w: history %d began with a checkpoint", checkpointDir(n.name), segment.ErrMissing, s.History)
+	default:
+		return false, nil
+	}
+	parts := l.manifest.Parts
+	if l.checkpoint = latest; flaw != nil {
+		l.parts = append(l.parts, step{isPart: true, flaw: flaw})
+		for _, c := range l.checkpoints {
+			if c.name.ID == latest.name.ID {
+				parts = max(parts, c.name.Part)
+			}
+		}
+	}
+	l.wrote(latest.Modified)
+	l.useCheckpoint(n.name, latest.name, parts)
+	return true, nil
+}
+
+// prunedBefore tells a checkpoint that has lost its manifest from one that was never finished, and so replaced nothing.
+func (l *lineage) prunedBefore(s start, commit uint64) bool {
+	steps, _ := l.cover("", s.History, s.First-1, commit)
+	broken := slices.ContainsFunc(steps, func(s step) bool { return s.flaw != nil })
+	return broken || s.Base > 0 && !slices.ContainsFunc(l.entries, func(e listed[entryName]) bool { return e.name.History < s.History }) &&
+		!slices.ContainsFunc(l.checkpoints, func(c listed[checkpointName]) bool { return c.name.History < s.History })
+}
+
+func (l *lineage) useCheckpoint(namespace string, name checkpointName, parts int) {
+	for name.Part = 1; name.Part <= parts; name.Part++ {
+		part := step{isPart: true}
+		part.entry.Name = name.in(namespace)
+		if i := slices.IndexFunc(l.checkpoints, func(c listed[checkpointName]) bool { return c.name == name }); i >= 0 {
+			part.entry.Object = l.checkpoints[i].Object
+		}
+		l.parts = append(l.parts, part)
+	}
 }
 
 func (l *lineage) wrote(at time.Time) {
@@ -99,33 +251,26 @@ func (l *lineage) wrote(at time.Time) {
 	}
 }
 
-func latestCheckpoint(all []listed[checkpointName], history uint64) (latest *listed[checkpointName]) {
-	for i, c := range all {
-		if c.name.Part == 0 && c.name.History == history && (latest == nil || latest.name.before(c.name)) {
-			latest = &all[i]
-		}
-	}
-	return latest
-}
-
 // cover finds a history's commits from after on, up to end or to the last that there is.
 // Entries past end were shipped too late for the recovery that ended the history, and were never acknowledged.
-func (l *lineage) cover(entries []listed[entryName], history, after, end uint64) (steps []step, last uint64, err error) {
-	for _, e := range entries {
-		switch {
-		case e.name.History != history || e.name.Last <= after || after >= end:
+func (l *lineage) cover(namespace string, history, after, end uint64) (steps []step, last uint64) {
+	gap := func(to uint64) {
+		steps, after = append(steps, step{from: after + 1, to: to, flaw: lacks(namespace, "lacks commits %d to %d of history %d", after+1, to, history)}), to
+	}
+	for _, e := range l.entries {
+		if e.name.History != history || e.name.Last <= after || after >= end || e.name.First > end {
 			continue
-		case e.name.First > after+1:
-			return nil, 0, fmt.Errorf("lacks commits %d to %d of history %d", after+1, e.name.First-1, history)
+		} else if e.name.First > after+1 {
+			gap(e.name.First - 1)
 		}
-		steps = append(steps, step{e.name, after + 1, min(e.name.Last, end)})
+		steps = append(steps, step{entry: e, from: after + 1, to: min(e.name.Last, end)})
 		after = min(e.name.Last, end)
 		l.wrote(e.Modified)
 	}
-	if end != ^uint64(0) && after < end {
-		return nil, 0, fmt.Errorf("lacks commits %d to %d of history %d", after+1, end, history)
+	if end != endless && after < end {
+		gap(end)
 	}
-	return steps, after, nil
+	return steps, after
 }
 
 // heldBy reports whether a Redis at that commit of that history has all that the bucket has.
@@ -138,6 +283,21 @@ func (l *lineage) heldBy(history, commit uint64) bool {
 		if s.Reloaded || s.Base != l.last {
 			return false
 		}
+		if s.Dumped {
+			return s.Parent == history && commit >= l.last
+		}
 	}
 	return false
+}
+
+// endOf is the last commit of a history that counts. It is zero for one that is not in the lineage.
+func (l *lineage) endOf(history uint64) uint64 {
+	end := uint64(endless)
+	for _, s := range l.starts {
+		if s.History == history {
+			return end
+		}
+		end = s.Base
+	}
+	return 0
 }

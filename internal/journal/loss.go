@@ -9,6 +9,7 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/state"
+	"github.com/millrace-streams/millrace/segment"
 )
 
 // Loss is what a state.LostKey holds: the period in which segments may have been
@@ -16,19 +17,32 @@ import (
 type Loss struct {
 	Since time.Time `json:"since"`
 	Until time.Time `json:"until"`
+	// Unplaced is set by a repair, in place of a period: the appends that it found without a position.
+	Unplaced []Place `json:"unplaced,omitempty"`
+}
+
+// Place is where an append starts in a segment.
+type Place struct {
+	Segment segment.ID `json:"segment"`
+	At      int64      `json:"at"`
+	Skip    int        `json:"skip"`
 }
 
 // lossMargin is how long before the last journal object a lost commit's segment can have been made:
 // the time of an upload, a commit and a shipment, each at its slowest.
 func (j *Journal) lossMargin() time.Duration { return 3 * j.Timeout }
 
-// mayHaveLost reports whether commits that were acknowledged may be missing from the history s. A Redis that has all
-// that the bucket has may still have dropped later ones, unless it syncs every write, as AckAuto makes sure.
-func (n *namespace) mayHaveLost(s start, had index.Standing, known index.Fence) bool {
-	if n.Ack == AckJournal || n.name == state.SystemNamespace || s.Parent == 0 {
+// mayHaveLost reports whether appends that were uploaded and acknowledged may be missing after a recovery.
+// A Redis that has restarted may have dropped commits though it has all that the bucket has.
+func (n *namespace) mayHaveLost(r *remedy) bool {
+	switch {
+	case n.Ack == AckJournal || n.name == state.SystemNamespace || r.lineage.head() == 0 || r.complete && r.wasOpen:
 		return false
+	case n.Ack == AckIndex:
+		return true
 	}
-	return s.Reloaded || n.Ack == AckIndex || known.History > had.History || known.History == had.History && known.Seen > had.Commit
+	// Under AckAuto, version 1 answered before the journal if Redis synced every write.
+	return !r.complete && r.lineage.starts[0].Version < 2
 }
 
 func (n *namespace) lossMark(history uint64, l *lineage, until time.Time) (*index.Write, error) {
@@ -45,7 +59,12 @@ func (j *Journal) Journaled(ctx context.Context, name string, since time.Time) i
 			yield(index.Change{}, err)
 			return
 		}
-		j.namespace(name).replay(ctx, &lineage{steps: steps})(yield)
+		for change, err := range j.namespace(name).replay(ctx, &lineage{steps: steps}) {
+			// The appends of an object that cannot be read are salvaged too, rather than none.
+			if !isFlaw(err) && !yield(change, err) {
+				return
+			}
+		}
 	}
 }
 
@@ -63,12 +82,14 @@ func (n *namespace) stepsSince(ctx context.Context, since time.Time) (steps []st
 	for history, end := latestStart(marks), ^uint64(0); history != 0 && len(entries) > 0; {
 		for _, e := range entries {
 			if e.name.History == history && e.name.First <= end {
-				steps = append(steps, step{e.name, e.name.First, min(e.name.Last, end)})
+				steps = append(steps, step{entry: e, from: e.name.First, to: min(e.name.Last, end)})
 			}
 		}
 		entries = slices.DeleteFunc(entries, func(e listed[entryName]) bool { return e.name.History >= history })
-		s, err := get(ctx, n.Journal, historyName(n.name, history, kindStart), fromJSON[start])
-		if err != nil {
+		s, _, err := n.readStart(ctx, history, marks)
+		if isFlaw(err) {
+			break
+		} else if err != nil {
 			return nil, err
 		}
 		history, end = s.Parent, s.Base

@@ -47,6 +47,7 @@ type frontend struct {
 	*Journal
 	t *testing.T
 	*hookedStore
+	express bool // for its commits
 }
 
 type hookedStore struct {
@@ -77,7 +78,7 @@ func (s *site) tryOpen(url string, ack Ack) (*frontend, error) {
 	redis, err := index.OpenRedis(s.Context(), url, 6*time.Second)
 	require.NoError(s, err)
 	store := &hookedStore{Store: s.store}
-	j, err := Open(s.Context(), redis, store, Options{Ack: ack, Timeout: 20 * time.Second, Logger: slog.New(slog.NewTextHandler(s.Output(), nil))})
+	j, err := Open(s.Context(), redis, store, Options{Ack: ack, Timeout: 20 * time.Second, LookInterval: 200 * time.Millisecond, Logger: slog.New(slog.NewTextHandler(s.Output(), nil))})
 	if err != nil {
 		require.NoError(s, redis.Close())
 		return nil, err
@@ -108,7 +109,7 @@ func (s *site) names(dir string) (names []string) {
 func (f *frontend) try(label string) (uint64, error) {
 	ctx, cancel := context.WithTimeout(f.t.Context(), testenv.Patience)
 	defer cancel()
-	result, err := f.Commit(ctx, ns, []index.Txn{{Ops: []index.Op{
+	result, err := f.Commit(ctx, ns, []index.Txn{{Express: f.express, Ops: []index.Op{
 		index.Append(1, index.Run{Count: 1, Locator: []byte(label)}), index.Put("K"+label, []byte(label)),
 	}}})
 	if err != nil {
@@ -133,6 +134,21 @@ func (f *frontend) read() (index.Snapshot, error) {
 	ctx, cancel := context.WithTimeout(f.t.Context(), testenv.Patience)
 	defer cancel()
 	return f.Read(ctx, ns, everything)
+}
+
+func (f *frontend) awaitFailure(cause string) {
+	testenv.WaitFor(f.t, cause, func() bool {
+		_, err := f.read()
+		require.Error(f.t, err)
+		return strings.Contains(err.Error(), cause)
+	})
+}
+
+func (f *frontend) awaitService() {
+	testenv.WaitFor(f.t, "the namespace to be served", func() bool {
+		_, err := f.read()
+		return err == nil
+	})
 }
 
 // labels also checks that positions, Lamport numbers and keys agree with each other.

@@ -10,17 +10,28 @@ import (
 
 // Every name of the journal's objects is built here; docs/formats.md lists them.
 
-const deploymentName = "deployment"
+const (
+	deploymentName = "deployment"
+	holderName     = "holder"
+	backupName     = "backup"
+)
 
 func historyDir(namespace string) string    { return namespace + "/histories/" }
 func entryDir(namespace string) string      { return namespace + "/journal/" }
 func checkpointDir(namespace string) string { return namespace + "/checkpoints/" }
+
+// damagedName is where a repair keeps a copy of an object that it could not read.
+func damagedName(namespace, object string) string {
+	return namespace + "/damaged" + strings.TrimPrefix(object, namespace)
+}
 
 // The kinds of object under historyDir, in the order that a recovery writes them.
 const (
 	kindFence = "fence" // ends all earlier histories
 	kindClaim = "claim" // followed by a random id; shows whether two recoveries chose one number
 	kindStart = "start" // holds a start
+	// Without its start, a history would look like one that never began, and all its commits would be passed over.
+	kindStartCopy = "start-copy"
 )
 
 func historyName(namespace string, history uint64, kind string) string {

@@ -13,9 +13,15 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/trouble"
+	"github.com/millrace-streams/millrace/segment"
 )
 
 var errRecovering = errors.New("the namespace is being compared with the bucket, or recovered from it")
+
+// retryWait is how long a recovery that cannot succeed rests, at least, and how long a caller waits for its next try.
+const retryWait = time.Second
 
 // namespace is what this frontend knows of one.
 type namespace struct {
@@ -27,21 +33,33 @@ type namespace struct {
 	failures int
 
 	mu sync.Mutex
-	// known is the history and the highest commit seen in it. It is only used while trusted.
-	known   index.Fence
+	knowledge
 	trusted bool
-	// ended is set once the bucket has shown that a later history has begun.
-	ended   bool
 	joining *joining
+	// failure is set while what is stored keeps the namespace from being recovered. It is the answer until retryAt.
+	failure error
+	retryAt time.Time
+	// sound has the objects that were read and found whole since soundFrom.
+	sound     map[segment.Object]bool
+	soundFrom time.Time
 	// forgotten sends a caller that still has this value back for the current one.
 	forgotten bool
 
-	durable    uint64 // commits up to here are in the bucket
 	hinted     uint64 // the latest commit that a notice told of
 	unshipped  int    // about how many bytes this frontend has committed beyond durable
 	behindFrom time.Time
 	checked    time.Time // when the bucket last showed that the history goes on
 	used       time.Time
+}
+
+// knowledge is what a frontend has seen of a namespace, which a recovery must account for.
+type knowledge struct {
+	// known is the history and the highest commit seen in it. It is only used while trusted.
+	known   index.Fence
+	durable uint64 // commits up to here are in the bucket
+	// ended is set once the history cannot go on, as when a later one has begun, and damage once Redis has failed a checksum.
+	ended  bool
+	damage error
 }
 
 // joining is one attempt to find the namespace's history, which all callers share.
@@ -80,7 +98,7 @@ func (n *namespace) forget() {
 func (n *namespace) forgetIfIdle(now time.Time) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if now.Sub(n.used) >= forgetAfter && n.joining == nil && max(n.known.Seen, n.hinted) <= n.durable {
+	if now.Sub(n.used) >= forgetAfter && n.joining == nil && n.failure == nil && max(n.known.Seen, n.hinted) <= n.durable {
 		n.forget()
 	}
 }
@@ -94,8 +112,8 @@ func (n *namespace) fence(ctx context.Context, create bool) (index.Fence, error)
 			n.mu.Unlock()
 			return index.Fence{}, index.ErrStale
 		}
-		f, trusted, attempt, mine := n.known, n.trusted, n.joining, false
-		if n.used = time.Now(); !trusted && attempt == nil {
+		f, trusted, attempt, mine, failure := n.known, n.trusted, n.joining, false, n.failure
+		if n.used = time.Now(); !trusted && attempt == nil && n.used.After(n.retryAt) {
 			attempt, mine = &joining{done: make(chan struct{})}, true
 			n.joining = attempt
 			go n.attempt(attempt, create)
@@ -103,9 +121,17 @@ func (n *namespace) fence(ctx context.Context, create bool) (index.Fence, error)
 		n.mu.Unlock()
 		if trusted {
 			return f, nil
+		} else if attempt == nil {
+			return f, failure
+		}
+		var impatient <-chan time.Time
+		if failure != nil {
+			impatient = time.After(retryWait)
 		}
 		select {
 		case <-attempt.done:
+		case <-impatient:
+			return f, failure
 		case <-ctx.Done():
 			return f, errRecovering
 		}
@@ -118,23 +144,48 @@ func (n *namespace) fence(ctx context.Context, create bool) (index.Fence, error)
 
 func (n *namespace) attempt(a *joining, create bool) {
 	n.mu.Lock()
-	known, ended := n.known, n.ended
+	before, began := n.knowledge, time.Now()
 	n.mu.Unlock()
-	standing, err := n.join(n.running, known, ended, create)
+	standing, cause := n.join(n.running, before, create)
+	err := cause
 	if err != nil && !errors.Is(err, errAbsent) {
 		err = fmt.Errorf("compare namespace %s with the bucket: %s", n.name, err.Error()) // no longer a stale call to repeat
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if err == nil {
-		n.known, n.trusted, n.ended = index.Fence{History: standing.History, Seen: standing.Commit}, true, false
-		n.durable, n.hinted, n.unshipped, n.behindFrom, n.checked = standing.Shipped, 0, 0, time.Now(), time.Now()
-		n.failures = 0
-	} else if errors.Is(err, errAbsent) || known.History == 0 && n.failures == 0 {
+	switch {
+	case err == nil:
+		n.knowledge, n.trusted = knowledge{known: standing.Fence(), durable: standing.Shipped}, true
+		n.hinted, n.unshipped, n.behindFrom, n.checked = 0, 0, time.Now(), time.Now()
+		n.failures, n.failure, n.retryAt = 0, nil, time.Time{}
+	case errors.Is(err, errAbsent):
+		n.failure = nil
+		n.forget()
+	case isFlaw(cause) || errors.Is(cause, errMismatch):
+		advice := fmt.Errorf("%w; put back what is missing, or run millrace repair", err)
+		n.failure = fault.Wrap(fault.Unavailable, advice, "namespace %q cannot be recovered until an operator acts; the server's log says why", n.name)
+		err, n.retryAt = n.failure, time.Now().Add(max(retryWait/4, 2*time.Since(began)))
+	case before.known.History == 0 && n.failures == 0 && n.failure == nil:
 		n.forget()
 	}
+	n.Troubles.Set(trouble.Unrecoverable, n.name, n.failure)
 	n.joining, a.err = nil, err
 	close(a.done)
+}
+
+func (n *namespace) unrecoverable() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.failure != nil
+}
+
+// condemn has the next recovery reload a history in which Redis has failed a checksum.
+func (n *namespace) condemn(history uint64, damage error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.known.History == history {
+		n.trusted, n.damage = false, damage
+	}
 }
 
 // doubt stops the use of a history until it has been compared with the bucket again.

@@ -20,7 +20,7 @@ import (
 //	content = JSON | (length:u32 change)*
 //
 // The crc is a CRC-32C of the object's name and all before the crc, so a misplaced object is refused.
-const Version = 1
+const Version = 2
 
 const (
 	magic          = "MLRJ"
@@ -82,9 +82,6 @@ func splitChanges(content []byte) (changes []index.Change, err error) {
 	return changes, nil
 }
 
-// commitOf reads the number that a stored change starts with.
-func commitOf(change []byte) uint64 { return binary.BigEndian.Uint64(change) }
-
 func (j *Journal) put(ctx context.Context, name string, content []byte) error {
 	ctx, cancel := context.WithTimeout(ctx, j.Timeout)
 	defer cancel()
@@ -119,4 +116,9 @@ func get[T any](ctx context.Context, j *Journal, name string, decode func([]byte
 func fromJSON[T any](content []byte) (value T, err error) {
 	err = json.Unmarshal(content, &value)
 	return value, err
+}
+
+// isFlaw reports whether an error is about what the bucket holds, and so would come again.
+func isFlaw(err error) bool {
+	return errors.Is(err, segment.ErrDamaged) || errors.Is(err, segment.ErrMissing) || errors.Is(err, segment.ErrNewerFormat)
 }

@@ -42,7 +42,7 @@ func TestANewerObjectIsRefusedAsSuch(t *testing.T) {
 
 // The journal holds the index's values, and an empty Redis has no version to warn an earlier release of them.
 func TestTheVersionRisesWithThatOfTheIndex(t *testing.T) {
-	indexVersions := map[int]int{1: 1} // by journal version
+	indexVersions := map[int]int{1: 1, 2: 2} // by journal version
 	require.Equal(t, indexVersions[Version], index.Version)
 }
 

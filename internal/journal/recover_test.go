@@ -51,15 +51,16 @@ func TestReadingAnUnknownNamespaceLeavesNoTrace(t *testing.T) {
 func TestARestartKeepsWhatOnlyRedisHas(t *testing.T) {
 	s := newSite(t)
 	f := s.open(AckAuto)
+	f.express = true
 	f.add("1")
 	f.onPut("/journal/", refuse)
 	f.add("2")
 	s.redis.Kill()
 	s.redis.Restart()
+	f.beforePut.Store(nil)
 	require.Equal(t, []string{"1", "2"}, f.labels())
 	require.Empty(t, f.losses())
 
-	f.beforePut.Store(nil)
 	_, err := f.Flush(t.Context(), ns)
 	require.NoError(t, err)
 	s.wipe()
@@ -153,6 +154,7 @@ func TestTwoPrimariesCannotBothAcknowledge(t *testing.T) {
 		require.EqualValues(t, 3, at)
 		want = append(want, "4")
 	}
+	require.NoError(t, promoted.Close())
 	s.wipe()
 	require.Equal(t, want, s.open(AckJournal).labels())
 }
@@ -279,9 +281,9 @@ func TestDamageToTheJournalStopsARecoveryAndIsNamed(t *testing.T) {
 	_, err = f.read()
 	require.ErrorContains(t, err, middle)
 	require.NoError(t, s.store.Delete(t.Context(), middle))
-	_, err = f.read()
-	require.ErrorContains(t, err, "lacks commits 2 to 2")
+	f.awaitFailure("lacks commits 2 to 2")
 	require.NoError(t, s.store.Put(t.Context(), middle, whole))
+	f.awaitService()
 	require.Equal(t, []string{"1", "2", "3"}, f.labels())
 }
 
@@ -294,9 +296,13 @@ func TestARecoveryThatCannotFinishKeepsRedisAndLittersNoMore(t *testing.T) {
 	require.NoError(t, s.store.Put(t.Context(), s.names(entryDir(ns))[0], []byte("damage")))
 	s.redis.Restart()
 	for range 3 {
+		n := f.namespace(ns)
+		n.mu.Lock()
+		n.retryAt = time.Time{}
+		n.mu.Unlock()
 		_, err := f.read()
 		require.ErrorContains(t, err, segment.ErrDamaged.Error())
-		require.Len(t, s.names(historyDir(ns)), 3+2, "the first history, and one fence and claim")
+		require.Len(t, s.names(historyDir(ns)), 4+2, "the first history, and one fence and claim")
 	}
 	require.EqualValues(t, 1, s.redis.Client().ZCard(t.Context(), "millrace:{"+ns+"}:extents").Val())
 }
@@ -318,9 +324,9 @@ func TestARedisAheadOfADamagedBucketIsNotDestroyed(t *testing.T) {
 	require.NoError(t, s.store.Delete(t.Context(), s.names(entryDir(ns))[1]))
 	s.redis.Kill()
 	s.redis.Restart()
-	_, err := f.read()
-	require.ErrorContains(t, err, "the bucket has lost journal objects")
-	require.EqualValues(t, 2, s.redis.Client().ZCard(t.Context(), "millrace:{"+ns+"}:extents").Val())
+	require.Equal(t, []string{"1", "2"}, f.labels())
+	s.wipe()
+	require.Equal(t, []string{"1", "2"}, f.labels(), "and the bucket is whole again")
 }
 
 func TestARedisOfAnotherBucketIsRefused(t *testing.T) {
@@ -343,8 +349,12 @@ func TestAckAutoFollowsRedis(t *testing.T) {
 	require.NoError(t, s.redis.Client().ConfigSet(t.Context(), "appendfsync", "always").Err())
 	testenv.WaitFor(t, "the switch back", f.AcksEarly)
 	host, port, _ := net.SplitHostPort(s.redis.Addr)
-	testenv.StartRedis(t, "--replicaof", host, port)
-	testenv.WaitFor(t, "the replica to be noticed", func() bool { return !f.AcksEarly() })
+	replica := testenv.StartRedis(t, "--replicaof", host, port)
+	testenv.WaitFor(t, "the replica to be noticed", func() bool { return s.redis.Client().Exists(t.Context(), "millrace:replicated").Val() == 1 })
+	replica.Kill()
+	s.redis.Restart() // after which Redis itself shows no trace of it
+	require.False(t, s.open(AckAuto).AcksEarly())
+	require.False(t, f.AcksEarly())
 
 	managed := testenv.StartRedis(t, "--rename-command", "CONFIG", "")
 	require.False(t, (&site{T: t, redis: managed, store: newStore(t)}).open(AckAuto).AcksEarly())
@@ -358,5 +368,6 @@ func TestSegmentsWithoutAJournalAreNotTakenForAnEmptyNamespace(t *testing.T) {
 	_, err := f.try("1")
 	require.ErrorContains(t, err, object)
 	require.NoError(t, s.store.Delete(t.Context(), object))
+	f.awaitService()
 	f.add("1")
 }

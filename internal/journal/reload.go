@@ -20,12 +20,11 @@ const (
 	loadPage = 2000
 )
 
-// reload rebuilds Redis from a lineage, and makes the first commit of the history s.
-func (n *namespace) reload(ctx context.Context, lease *index.Recovery, l *lineage, s start, mark *index.Write) error {
+// reload rebuilds Redis from a lineage, and then makes first, the first commit of the new history.
+func (n *namespace) reload(ctx context.Context, lease *index.Recovery, l *lineage, history uint64, first index.Change) error {
 	if err := lease.Wipe(ctx); err != nil {
 		return err
 	}
-	first := index.Change{Commit: s.First}
 	var page []index.Write
 	load := func(writes []index.Write, least int) error {
 		for page = append(page, writes...); len(page) >= least; {
@@ -46,40 +45,24 @@ func (n *namespace) reload(ctx context.Context, lease *index.Recovery, l *lineag
 		}
 		first.Lamport = max(first.Lamport, change.Lamport)
 	}
-	if mark != nil {
-		first.Writes = []index.Write{*mark}
-	}
 	if err := load(first.Writes, 1); err != nil {
 		return err
 	}
 	if err := lease.Count(ctx, first.Commit, first.Lamport); err != nil {
 		return err
 	}
-	return n.put(ctx, entryName{s.History, s.First, s.First}.in(n.name), joinChanges([][]byte{first.Encode()}))
+	return n.put(ctx, entryName{history, first.Commit, first.Commit}.in(n.name), joinChanges([][]byte{first.Encode()}))
 }
 
-// replay yields a lineage's checkpoint, then its commits in order.
+// replay yields a lineage's checkpoint, then its commits in order. For a caller who goes on after
+// an error, it goes on with the next object.
 func (n *namespace) replay(ctx context.Context, l *lineage) iter.Seq2[index.Change, error] {
 	return func(yield func(index.Change, error) bool) {
-		names, err := n.checkpointParts(ctx, l)
-		if err != nil {
-			yield(index.Change{}, err)
-			return
-		}
-		parts := len(names)
-		for _, s := range l.steps {
-			names = append(names, s.entry.in(n.name))
-		}
-		i := 0
-		for changes, err := range n.fetch(ctx, names) {
-			if i++; err == nil && i > parts {
-				changes, err = l.steps[i-parts-1].take(changes, names[i-1])
-			}
-			if err != nil {
-				yield(index.Change{}, err)
+		for _, piece := range n.read(ctx, l.pieces()) {
+			if piece.err != nil && !yield(index.Change{}, piece.err) {
 				return
 			}
-			for _, change := range changes {
+			for _, change := range piece.changes {
 				if !yield(change, nil) {
 					return
 				}
@@ -88,53 +71,61 @@ func (n *namespace) replay(ctx context.Context, l *lineage) iter.Seq2[index.Chan
 	}
 }
 
-func (s step) take(changes []index.Change, object string) ([]index.Change, error) {
-	if uint64(len(changes)) != s.entry.Last-s.entry.First+1 || changes[0].Commit != s.entry.First {
-		return nil, fmt.Errorf("object %s: %w: holds other commits than its name says", object, segment.ErrDamaged)
-	}
-	return changes[s.from-s.entry.First : s.to-s.entry.First+1], nil
+// content is what a step gives.
+type content struct {
+	changes []index.Change
+	err     error
 }
 
-func (n *namespace) checkpointParts(ctx context.Context, l *lineage) (names []string, err error) {
-	if l.checkpoint == nil {
-		return nil, nil
-	}
-	m, err := get(ctx, n.Journal, l.checkpoint.in(n.name), fromJSON[manifest])
-	if err != nil {
-		return nil, err
-	}
-	if m.Through > l.last {
-		return nil, fmt.Errorf("%w: the journal under %s ends at commit %d, and its checkpoint needs %d", segment.ErrDamaged, entryDir(n.name), l.last, m.Through)
-	}
-	for part := *l.checkpoint; part.Part < m.Parts; {
-		part.Part++
-		names = append(names, part.in(n.name))
-	}
-	return names, nil
-}
-
-// fetch yields the changes of each object in order, and reads a few ahead.
-func (j *Journal) fetch(ctx context.Context, names []string) iter.Seq2[[]index.Change, error] {
-	type fetched struct {
-		changes []index.Change
-		err     error
-	}
-	return func(yield func([]index.Change, error) bool) {
+// read yields the content of each step in order, and fetches a few ahead.
+func (n *namespace) read(ctx context.Context, steps []step) iter.Seq2[step, content] {
+	return func(yield func(step, content) bool) {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
-		var ahead []chan fetched
-		for rest := names; len(rest) > 0 || len(ahead) > 0; ahead = ahead[1:] {
-			for ; len(rest) > 0 && len(ahead) < fetchAhead; rest = rest[1:] {
-				name, result := rest[0], make(chan fetched, 1)
+		var ahead []chan content
+		for i, next := 0, 0; i < len(steps); i, ahead = i+1, ahead[1:] {
+			for ; next < len(steps) && len(ahead) < fetchAhead; next++ {
+				s, result := steps[next], make(chan content, 1)
 				ahead = append(ahead, result)
 				go func() {
-					changes, err := get(ctx, j, name, splitChanges)
-					result <- fetched{changes, err}
+					changes, err := n.take(ctx, s)
+					result <- content{changes, err}
 				}()
 			}
-			if next := <-ahead[0]; !yield(next.changes, next.err) {
+			if !yield(steps[i], <-ahead[0]) {
 				return
 			}
 		}
 	}
+}
+
+func (n *namespace) take(ctx context.Context, s step) ([]index.Change, error) {
+	if s.flaw != nil {
+		return nil, s.flaw
+	}
+	changes, err := get(ctx, n.Journal, s.entry.Name, splitChanges)
+	if err != nil || s.isPart {
+		return changes, err
+	}
+	name := s.entry.name
+	if uint64(len(changes)) != name.Last-name.First+1 || changes[0].Commit != name.First {
+		return nil, fmt.Errorf("object %s: %w: holds other commits than its name says", s.entry.Name, segment.ErrDamaged)
+	}
+	return changes[s.from-name.First : s.to-name.First+1], nil
+}
+
+// flaws reads all that a lineage needs and is not known to be sound, and returns what is wrong with it.
+// Objects never change, so it adds those that it finds whole to sound.
+func (n *namespace) flaws(ctx context.Context, l *lineage, sound map[segment.Object]bool) (flaws []error, err error) {
+	for s, piece := range n.read(ctx, slices.DeleteFunc(l.pieces(), func(s step) bool { return sound[s.entry.Object] })) {
+		switch {
+		case piece.err == nil:
+			sound[s.entry.Object] = true
+		case isFlaw(piece.err):
+			flaws = append(flaws, piece.err)
+		default:
+			return nil, piece.err
+		}
+	}
+	return flaws, nil
 }

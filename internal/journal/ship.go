@@ -31,6 +31,9 @@ func (n *namespace) ship(ctx context.Context, f index.Fence) error {
 		began, backlog := time.Now(), n.backlog()
 		if durable, err = n.shipNext(ctx, f, durable); errors.Is(err, index.ErrStale) {
 			n.doubt(f.History)
+		} else if errors.Is(err, index.ErrDamaged) {
+			n.end(f.History) // the recovery replaces the change log by a checkpoint
+			err = fmt.Errorf("%w: %s", index.ErrStale, err.Error())
 		}
 		if err != nil {
 			return err
@@ -67,9 +70,6 @@ func (n *namespace) shipNext(ctx context.Context, f index.Fence, after uint64) (
 		return shipped, err
 	}
 	entry := entryName{History: f.History, First: shipped + 1, Last: shipped + uint64(len(changes))}
-	if len(changes) == 0 || commitOf(changes[len(changes)-1]) != entry.Last {
-		return 0, fmt.Errorf("the change log in Redis lacks commits after %d", shipped)
-	}
 	if err := n.put(ctx, entry.in(n.name), joinChanges(changes)); err != nil {
 		return 0, fmt.Errorf("ship the journal: %w", err)
 	}
@@ -90,16 +90,23 @@ func (n *namespace) checkFence(ctx context.Context, history uint64) error {
 	if err != nil && !errors.Is(err, segment.ErrMissing) {
 		return fmt.Errorf("read the journal's fence: %w", err)
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
 	if err == nil {
-		if n.known.History == history {
-			n.trusted, n.ended = false, true
-		}
+		n.end(history)
 		return index.ErrStale
 	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	if n.known.History == history {
 		n.checked = began
 	}
 	return nil
+}
+
+// end makes sure that a history is not used again.
+func (n *namespace) end(history uint64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.known.History == history {
+		n.trusted, n.ended = false, true
+	}
 }

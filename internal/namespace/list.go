@@ -4,8 +4,7 @@ import (
 	"bytes"
 	"context"
 	"iter"
-
-	"golang.org/x/sync/errgroup"
+	"sync"
 
 	"github.com/millrace-streams/millrace/internal/state"
 )
@@ -16,24 +15,24 @@ const readAhead = 32
 // Registered is a name in the register, with its entry as it was read afterwards.
 type Registered struct {
 	Namespace
+	// Err is why the entry could not be read. The Namespace then has only its name.
+	Err   error
 	stamp []byte
 }
 
 // List yields the registered namespaces whose names have a prefix and sort after after, in order.
 // Those that are Absent are not for users to see: they may still hold what has to be freed.
+// A namespace that cannot be read keeps no other from being listed.
 func (r *Registry) List(ctx context.Context, prefix, after string) iter.Seq2[Registered, error] {
 	return func(yield func(Registered, error) bool) {
-		if _, err := r.Get(ctx, Default); err != nil {
-			yield(Registered{}, err)
-			return
-		}
+		_, _ = r.Get(ctx, Default) // which registers it; an error shows again below
 		var batch []Registered
 		for row, err := range r.state.Scan(ctx, state.SystemNamespace, state.RegisterPrefix, prefix, after) {
 			if err != nil {
 				yield(Registered{}, err)
 				return
 			}
-			if batch = append(batch, Registered{Namespace{Name: row.Name}, row.Value.Bytes()}); len(batch) < readAhead {
+			if batch = append(batch, Registered{Namespace: Namespace{Name: row.Name}, stamp: row.Value.Bytes()}); len(batch) < readAhead {
 				continue
 			}
 			if !r.readAndYield(ctx, batch, yield) {
@@ -46,17 +45,18 @@ func (r *Registry) List(ctx context.Context, prefix, after string) iter.Seq2[Reg
 }
 
 func (r *Registry) readAndYield(ctx context.Context, batch []Registered, yield func(Registered, error) bool) bool {
-	var reads errgroup.Group
+	var reads sync.WaitGroup
 	for i := range batch {
-		reads.Go(func() (err error) {
-			batch[i].Namespace, err = r.read(ctx, batch[i].Name)
-			return err
+		reads.Go(func() {
+			n := &batch[i]
+			if entry, err := r.read(ctx, n.Name); err != nil {
+				n.Err = err
+			} else {
+				n.Namespace = entry
+			}
 		})
 	}
-	if err := reads.Wait(); err != nil {
-		yield(Registered{}, err)
-		return false
-	}
+	reads.Wait()
 	for _, n := range batch {
 		if !yield(n, nil) {
 			return false
@@ -71,7 +71,7 @@ func (r *Registry) readAndYield(ctx context.Context, batch []Registered, yield f
 // A creator reads the entry, stamps the register, and then writes the entry if its turn is the same.
 // One who stamped before the listing is stopped by the new turn, and any other keeps the row.
 func (r *Registry) Forget(n Registered) error {
-	if n.Phase != Absent {
+	if n.Phase != Absent || n.Err != nil {
 		return ErrMovedOn
 	}
 	if err := r.Free(n.Namespace); err != nil {

@@ -49,7 +49,13 @@ type Namespace struct {
 	Config  Config `json:"config,omitzero"`
 	// Token stands for the request that created it, so that a repeat can be told from a clash.
 	Token []byte `json:"token,omitempty"`
+	// ReleasesFrom is the time, in Unix milliseconds, from which commits have released the segments that they
+	// stopped naming. Version 1 did not, so its orphans are no sign of harm. It is zero until upkeep has set it.
+	ReleasesFrom int64 `json:"releasesFrom,omitempty"`
 }
+
+// Always is the ReleasesFrom of a namespace that version 1 has never had.
+const Always = 1
 
 // Config is what a namespace's owner chooses.
 type Config struct {
@@ -99,6 +105,8 @@ func decode(name string, v *state.Value) (n Namespace, err error) {
 	stored, err := state.Decode[Namespace](v)
 	if stored != nil {
 		n = *stored
+	} else {
+		n.ReleasesFrom = Always
 	}
 	if n.Name = name; n.Version > formatVersion {
 		return Namespace{}, fmt.Errorf("%w: a namespace of version %d, and this release reads up to %d", index.ErrNewerFormat, n.Version, formatVersion)

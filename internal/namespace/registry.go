@@ -1,11 +1,11 @@
 package namespace
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	mathrand "math/rand/v2"
-	"time"
 
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
@@ -66,7 +66,7 @@ func (r *Registry) Create(ctx context.Context, name string, config Config, token
 		if seen.Phase != Absent {
 			return seen, false, seen.Usable()
 		}
-		n = Namespace{Name: name, Phase: Live, Turn: mathrand.Uint64(), Created: time.Now().UnixMilli(), Config: config, Token: token}
+		n = Namespace{Name: name, Phase: Live, Turn: mathrand.Uint64(), Created: r.state.Clock.Read().Now, Config: config, Token: token, ReleasesFrom: seen.ReleasesFrom}
 		if err := r.register(name); err != nil {
 			return n, false, err
 		}
@@ -81,7 +81,9 @@ func (r *Registry) Create(ctx context.Context, name string, config Config, token
 func (r *Registry) register(name string) error {
 	stamp := []byte(rand.Text())
 	return r.state.Update(state.SystemNamespace, func(tx *state.Tx) error {
-		tx.Put(state.RegisterKey(name), stamp)
+		if tx.Put(state.RegisterKey(name), stamp); name != Default {
+			tx.Grow()
+		}
 		return nil
 	})
 }
@@ -97,11 +99,27 @@ func (n Namespace) Still(tx *state.Tx) error {
 
 func (r *Registry) advance(from, to Namespace) error {
 	return r.state.Update(from.Name, func(tx *state.Tx) error {
-		if err := from.Still(tx); err != nil {
-			return err
+		current, err := In(tx, from.Name)
+		if err != nil || current.Turn != from.Turn {
+			return cmp.Or(err, ErrMovedOn)
 		}
+		to.ReleasesFrom = current.ReleasesFrom
 		return to.put(tx)
 	})
+}
+
+// NoteUpgrade sets the ReleasesFrom of a namespace that has none, and returns it.
+func (r *Registry) NoteUpgrade(name string) (from int64, err error) {
+	err = r.state.Update(name, func(tx *state.Tx) error {
+		n, err := In(tx, name)
+		if from = n.ReleasesFrom; err != nil || from != 0 {
+			return err
+		}
+		n.ReleasesFrom = tx.Time().Now
+		from = n.ReleasesFrom
+		return n.put(tx)
+	})
+	return from, err
 }
 
 // Reconfigure runs change, which may run many times, on a copy of a Live namespace's Config.
@@ -128,7 +146,7 @@ func (r *Registry) BeginDeletion(name string) (n Namespace, err error) {
 	if name == Default {
 		return n, fault.New(fault.Invalid, "the default namespace %q cannot be deleted; delete its streams", name)
 	}
-	turn, now := mathrand.Uint64(), time.Now().UnixMilli()
+	turn, now := mathrand.Uint64(), r.state.Clock.Read().Now
 	err = r.state.Update(name, func(tx *state.Tx) (err error) {
 		switch n, err = In(tx, name); {
 		case err != nil, n.Phase == Deleting:

@@ -60,6 +60,7 @@ func (r *Registry) Put(ctx context.Context, ref stream.Ref, eventType string, do
 		if len(sizes) > maxPerStream || total > maxTotalSize {
 			return fault.New(fault.Invalid, "a stream holds at most %d schemas, of %d bytes in all; delete one first", maxPerStream, maxTotalSize)
 		}
+		tx.Grow()
 		tx.Put(state.SchemaKey(number, eventType), stored)
 		return nil
 	})

@@ -46,7 +46,7 @@ func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
 	if i := slices.IndexFunc(batch, func(r *Request) bool { return r.Cargo != nil }); i >= 0 {
 		var store index.Op
 		store, batch = batch[i].Cargo.Pack(namespace, batch)
-		r.txns = append(r.txns, index.Txn{Ops: []index.Op{store}})
+		r.txns = append(r.txns, index.Txn{Ops: []index.Op{store}, Express: true})
 	}
 	now := time.Now()
 	for _, request := range batch {
@@ -69,6 +69,7 @@ func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
 		}
 		switch {
 		case a.place != 0 && err != nil:
+			a.request.named = a.tx.made != 0
 			a.request.fail(unavailable(err))
 		case a.place == 0 || !r.settle(a, result.Outcomes[a.place-1]):
 			again = append(again, a.request)
@@ -106,7 +107,7 @@ func (r *round) add(request *Request, now time.Time) {
 	for _, w := range a.tx.writes {
 		r.expected[w.key] = w.value
 	}
-	r.txns = append(r.txns, a.tx.build(after))
+	r.txns = append(r.txns, a.tx.build(after, request.Cargo != nil))
 	a.place = len(r.txns)
 	if request.Chain != nil {
 		if r.chains[request.Chain] = a.place; a.refusal != nil {
@@ -135,6 +136,7 @@ func (r *round) settle(a *attempt, o index.Outcome) bool {
 		for _, w := range a.tx.writes {
 			r.store.Learn(r.namespace, w.key, w.value.Bytes())
 		}
+		a.request.named = a.tx.made != 0
 		a.request.finish(o.Position, a.refusal)
 		return true
 	case index.Conflict:
@@ -149,6 +151,9 @@ func (r *round) settle(a *attempt, o index.Outcome) bool {
 		}
 	case index.TooOld:
 		a.request.fail(ErrSwept)
+		return true
+	case index.Full:
+		a.request.fail(NoRoom())
 		return true
 	case index.Skipped:
 	}

@@ -10,7 +10,7 @@ import (
 // SegmentTime is the time to give a new segment: now, or the horizon if that is known to be later.
 // Otherwise one sweep by a clock that was far ahead would have every append refused until then.
 func (s *Store) SegmentTime(namespace string) time.Time {
-	now := time.Now()
+	now := s.Clock.Now()
 	if horizon := index.DecodeHorizon(s.Known(namespace, index.HorizonKey).Bytes()); horizon.After(now) {
 		return horizon
 	}

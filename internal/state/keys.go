@@ -3,6 +3,7 @@ package state
 import (
 	"encoding/binary"
 
+	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -73,10 +74,12 @@ func NameKey(stream uint64) string { return numbered("n", stream) }
 const ExpressPrefix = "E"
 
 // ExpressKey holds an express segment. Its time comes first, so that the oldest is listed first.
-func ExpressKey(id segment.ID) string { return ExpressPrefix + string(id[10:]) + string(id[:10]) }
+func ExpressKey(id segment.ID) string { return segmentKey(ExpressPrefix, id) }
 
-// ParseExpressKey returns the id in an ExpressKey.
-func ParseExpressKey(key string) (id segment.ID) {
+func segmentKey(kind string, id segment.ID) string { return kind + string(id[10:]) + string(id[:10]) }
+
+// ParseSegmentKey returns the id in an ExpressKey, ReleasedKey or KeptKey.
+func ParseSegmentKey(key string) (id segment.ID) {
 	key = key[len(ExpressPrefix):]
 	copy(id[:10], key[copy(id[10:], key):])
 	return id
@@ -84,6 +87,21 @@ func ParseExpressKey(key string) (id segment.ID) {
 
 // UpkeepKey changes whenever upkeep frees records, or moves or drops extents, so that two frontends cannot both act on one survey.
 const UpkeepKey = "u"
+
+// These start every ReleasedKey and every KeptKey.
+const (
+	ReleasedPrefix = "G"
+	KeptPrefix     = "P"
+)
+
+// ReleasedKey is put by each commit that takes extents away from a segment. Its time comes first, so that the oldest is listed first.
+func ReleasedKey(id segment.ID) string { return segmentKey(ReleasedPrefix, id) }
+
+// Release tells the sweep that a segment may have no use any more.
+func Release(id segment.ID) index.Op { return index.Put(ReleasedKey(id), []byte{1}) }
+
+// KeptKey marks a segment in which a repair found records without a place. It is never deleted.
+func KeptKey(id segment.ID) string { return segmentKey(KeptPrefix, id) }
 
 // RemovedPrefix starts every RemovedKey.
 const RemovedPrefix = "R"

@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -77,6 +78,11 @@ func (s *Store) read(namespace string, batch []*read) []*read {
 	ctx, cancel := context.WithTimeout(context.Background(), s.timeout)
 	defer cancel()
 	all, err := s.index.Read(ctx, namespace, q)
+	if errors.Is(err, index.ErrDamaged) && len(batch) > 1 {
+		// The damage may be in what only one of them asked for.
+		s.read(namespace, batch[:len(batch)/2])
+		return s.read(namespace, batch[len(batch)/2:])
+	}
 	for _, r := range batch {
 		if err != nil {
 			r.err = unavailable(err)

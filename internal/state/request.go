@@ -90,6 +90,7 @@ type Request struct {
 	doom     error
 	done     chan struct{}
 	commits  Commits
+	named    bool
 	position index.Position
 	err      error
 }
@@ -122,6 +123,10 @@ func (r *Request) Done() <-chan struct{} { return r.done }
 
 // Commits may be called once the request is done.
 func (r *Request) Commits() Commits { return r.commits }
+
+// Named reports whether the index names a segment for a request that is done. After a commit that
+// was not answered it may do so, and that is not sure.
+func (r *Request) Named() (named, sure bool) { return r.named, !r.named || r.err == nil }
 
 // Carry makes another request share this one's fate, in place of having its own rule run.
 // Its position is that many records further on.

@@ -3,6 +3,7 @@ package state
 import (
 	"context"
 	"iter"
+	"slices"
 
 	"github.com/millrace-streams/millrace/index"
 )
@@ -46,5 +47,9 @@ func (s *Store) page(ctx context.Context, namespace string, scan index.Scan) (ke
 		return nil, nil, err
 	}
 	snapshot, err := s.Read(ctx, namespace, index.Query{Keys: listing.Scans[0]})
+	if err == nil && slices.ContainsFunc(snapshot.Values, func(v []byte) bool { return v == nil }) {
+		// It was deleted meanwhile, or the list is damaged. Asked for both at once, the index can tell.
+		snapshot, err = s.Read(ctx, namespace, index.Query{Keys: listing.Scans[0], Scans: []index.Scan{scan}})
+	}
 	return listing.Scans[0], snapshot.Values, err
 }

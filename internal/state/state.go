@@ -10,17 +10,22 @@ package state
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/millrace-streams/millrace/cache"
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 )
 
 // Store is one frontend's access to the index.
 type Store struct {
+	// Clock may be set before the first use.
+	Clock *clock.Clock
+
 	index   index.Index
 	timeout time.Duration
 	known   *cache.Cache[knownKey, *Value]
@@ -68,7 +73,22 @@ func (s *Store) Learn(namespace, key string, stored []byte) *Value {
 	return v
 }
 
+// ErrFull is wrapped by the refusal of what needs more room than storage has.
+var ErrFull = errors.New("storage is full")
+
+// NoRoom is that refusal.
+func NoRoom() error {
+	return fault.Wrap(fault.Unavailable, ErrFull, "storage is full: Redis is out of memory (maxmemory), or the disk has no space left; "+
+		"nothing was written, and reads, deletes and trims still work")
+}
+
 func unavailable(cause error) error {
+	if classed, ok := errors.AsType[*fault.Error](cause); ok {
+		return classed
+	}
+	if errors.Is(cause, index.ErrDamaged) {
+		return fault.Wrap(fault.Internal, index.ErrDamaged, "%v; millrace repair returns the rest to service", cause)
+	}
 	return fault.Wrap(fault.Unavailable, cause, "the index is unavailable")
 }
 

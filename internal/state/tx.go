@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 )
 
 // Rule decides what to write, or refuses with an error. It may run many times and on wrong
@@ -22,6 +23,7 @@ type Tx struct {
 	ops    []index.Op
 	probe  uint64
 	made   uint64
+	grows  bool
 }
 
 type keyed struct {
@@ -76,6 +78,13 @@ func (tx *Tx) RequireTail(log, next uint64) {
 // It is refused with ErrSwept if they are so old that they may have been swept.
 func (tx *Tx) Names(made uint64) { tx.made = made }
 
+// Grow says that the transaction adds what users can add without limit. It is refused with ErrFull while
+// storage is full, when all other transactions go through.
+func (tx *Tx) Grow() { tx.grows = true }
+
+// Time is when the rule runs.
+func (tx *Tx) Time() clock.Reading { return tx.round.store.Clock.Read() }
+
 // Probe makes the result carry a log's position, even if the rule refuses.
 // It is for rules that do not append.
 func (tx *Tx) Probe(log uint64) { tx.probe = log }
@@ -92,10 +101,10 @@ func Put(tx *Tx, key string, value any) error {
 	return err
 }
 
-func (tx *Tx) refuse() { tx.writes, tx.ops, tx.tail, tx.made = nil, nil, nil, 0 }
+func (tx *Tx) refuse() { tx.writes, tx.ops, tx.tail, tx.made, tx.grows = nil, nil, nil, 0, false }
 
-func (tx *Tx) build(after int) index.Txn {
-	txn := index.Txn{After: after, Made: tx.made, Guards: make([]index.Guard, len(tx.reads)), Ops: tx.ops}
+func (tx *Tx) build(after int, express bool) index.Txn {
+	txn := index.Txn{After: after, Made: tx.made, Guards: make([]index.Guard, len(tx.reads)), Ops: tx.ops, Essential: !tx.grows, Express: express}
 	for i, r := range tx.reads {
 		txn.Guards[i] = index.Equal(r.key, r.value.Bytes())
 	}

@@ -100,7 +100,7 @@ type prepared struct {
 func (l *Log) prepare(ctx context.Context, ref Ref, a *Append, fresh bool) (*prepared, error) {
 	if !fresh {
 		known, err := state.Decode[Stream](l.state.Known(ref.Namespace, ref.key()))
-		if err == nil && known.usable(ref, nowMillis()) == nil {
+		if err == nil && known.usable(ref, l.now()) == nil {
 			if p, err := l.prepareFor(ctx, ref, known, a); err == nil {
 				return p, nil
 			}
@@ -137,6 +137,10 @@ func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p 
 			return p, err
 		}
 	}
+	// A trim must work while storage is full, when no records may travel in a commit.
+	if p.write.frees = len(content) == 0 && p.commands.trims != nil; p.write.frees {
+		p.write.express = false
+	}
 	if s.SchemaEnforced {
 		if err := l.enforce(ctx, ref, s, content); err != nil {
 			return p, err
@@ -145,7 +149,7 @@ func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p 
 	if a.plain() && p.commands.none() {
 		p.write.kind, p.ack.Stream = writeKind{s.Number, s.Revision, a.Fencing != nil}, s
 	}
-	return p, p.write.stamp(nowMillis(), a.Times, s.Timestamping)
+	return p, p.write.stamp(l.now(), a.Times, s.Timestamping)
 }
 
 func typeMismatch(has, sent string) error {

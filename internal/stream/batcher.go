@@ -2,6 +2,7 @@ package stream
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -29,6 +30,8 @@ type batcher struct {
 	store   segment.Store
 	blocks  *cache.Blocks
 	options Options
+
+	abandoned abandoned
 
 	mu    sync.Mutex
 	lanes map[string]*lane
@@ -118,15 +121,25 @@ func (b *batcher) flush(ln *lane, batch []*write, previous <-chan struct{}, hand
 	now := time.Now()
 	needsUpload := func(w *write) bool { return len(w.records) > 0 && w.request.Cargo == nil }
 	batch = combine(batch)
-	err := b.upload(ln.namespace, slices.DeleteFunc(slices.Clone(batch), func(w *write) bool { return !needsUpload(w) || now.After(w.request.Deadline) }))
+	full := b.options.Full != nil && b.options.Full()
+	uploads := slices.DeleteFunc(slices.Clone(batch), func(w *write) bool { return !needsUpload(w) || now.After(w.request.Deadline) || full && w.grows() })
+	id := segment.NewID(b.state.SegmentTime(ln.namespace))
+	err := b.upload(ln.namespace, id, uploads)
 	if previous != nil {
 		<-previous
 	}
 	requests := make([]*state.Request, len(batch))
 	for i, w := range batch {
-		if requests[i] = w.request; needsUpload(w) && w.whole.Locator == nil {
+		switch requests[i] = w.request; {
+		case !needsUpload(w) || w.whole.Locator != nil:
+		case full && w.grows() || errors.Is(err, segment.ErrFull):
+			w.request.Doom(state.NoRoom())
+		default:
 			w.request.Doom(fault.Wrap(fault.Unavailable, err, "the object store is too slow or unavailable; nothing was written"))
 		}
+	}
+	if len(uploads) > 0 && !errors.Is(err, segment.ErrFull) {
+		defer b.settle(ln.namespace, id, uploads, err == nil)
 	}
 	b.state.Submit(ln.namespace, requests...)
 	close(handed)
@@ -137,12 +150,12 @@ func (b *batcher) flush(ln *lane, batch []*write, previous <-chan struct{}, hand
 }
 
 // upload sets the locator of each write if it succeeds.
-func (b *batcher) upload(namespace string, batch []*write) error {
+func (b *batcher) upload(namespace string, id segment.ID, batch []*write) error {
 	if len(batch) == 0 {
 		return nil
 	}
 	began := time.Now()
-	s := pack(segment.NewID(b.state.SegmentTime(namespace)), batch, b.options.MayLoseCommits != nil && b.options.MayLoseCommits())
+	s := pack(id, batch, b.options.Manifests)
 	last := slices.MaxFunc(batch, func(a, b *write) int { return a.request.Deadline.Compare(b.request.Deadline) })
 	ctx, cancel := context.WithDeadline(context.Background(), last.request.Deadline)
 	defer cancel()

@@ -124,7 +124,7 @@ func (c *Catalog) read(ctx context.Context, expected []Ref) (now *Catalog, liste
 		listed = append(listed, Ref{Namespace: c.namespace, Name: name, Only: number})
 	}
 	now = &Catalog{namespace: c.namespace, moment: momentOf(snapshot), log: c.log}
-	at := nowMillis()
+	at := c.log.now()
 	for i, ref := range expected {
 		s, err := state.Decode[Stream](c.log.state.Learn(c.namespace, ref.key(), snapshot.Values[i]))
 		if err == nil && s != nil && s.expired(at) {

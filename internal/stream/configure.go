@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 )
@@ -13,7 +14,7 @@ import (
 // the stream's dependent keys. No append that was prepared for the old state lands after it.
 func (l *Log) Reconfigure(ref Ref, change func(tx *state.Tx, s *Stream) error) (*Stream, error) {
 	var changed Stream
-	err := l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ int64) error {
+	err := l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ clock.Reading) error {
 		changed = *s
 		if err := change(tx, &changed); err != nil {
 			return err
@@ -29,7 +30,7 @@ func (l *Log) Reconfigure(ref Ref, change func(tx *state.Tx, s *Stream) error) (
 			changed.Outgrown = append(slices.Clip(s.Outgrown), had)
 			tx.Do(index.Append(s.Number, index.Run{}), index.Receipt(state.GrowthKey(s.Number, had), nil))
 		}
-		changed.Revision = max(changed.Revision+1, uint64(nowMillis()))
+		changed.Revision = max(changed.Revision+1, uint64(tx.Time().Now))
 		tx.Do(index.Wake(s.Number))
 		return putStream(tx, ref.Name, &changed)
 	})
@@ -38,7 +39,7 @@ func (l *Log) Reconfigure(ref Ref, change func(tx *state.Tx, s *Stream) error) (
 
 // Depend runs a rule that writes a stream's dependent keys, unless the stream is gone.
 func (l *Log) Depend(ref Ref, rule func(tx *state.Tx, s *Stream) error) error {
-	return l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ int64) error { return rule(tx, s) })
+	return l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ clock.Reading) error { return rule(tx, s) })
 }
 
 // Growth is a rise in a stream's partition count. The events before At lie in the first From

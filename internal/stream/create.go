@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/state"
@@ -86,7 +87,7 @@ func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Creat
 			return created, err
 		}
 	}
-	if err := d.write.stamp(nowMillis(), nil, d.Timestamping); err != nil {
+	if err := d.write.stamp(l.now(), nil, d.Timestamping); err != nil {
 		return created, err
 	}
 	if !l.namespaces.SeenLive(ref.Namespace) {
@@ -96,7 +97,7 @@ func (l *Log) tryCreate(ctx context.Context, ref Ref, c Creation) (created Creat
 	}
 	d.write.express = l.StorageClass(&d.Config) == Express
 	position, err := l.submit(ref.Namespace, &d.write, nil, func(tx *state.Tx) (err error) {
-		created, err = d.decide(tx, nowMillis())
+		created, err = d.decide(tx, tx.Time())
 		return err
 	}).Wait()
 	l.settled(ctx, &d.write, created.New, err)
@@ -121,7 +122,7 @@ func (l *Log) enterNamespace(ctx context.Context, d *draft) error {
 	return cmp.Or(err, n.Usable())
 }
 
-func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
+func (d *draft) decide(tx *state.Tx, now clock.Reading) (Created, error) {
 	if n, err := namespace.In(tx, d.ref.Namespace); err != nil || n.Phase != namespace.Live {
 		return Created{}, cmp.Or(err, errNotLive)
 	}
@@ -135,7 +136,7 @@ func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
 		tx.Probe(existing.Number)
 		return Created{Stream: existing, Same: d.describes(tx, existing)}, nil
 	}
-	s := (&Stream{Number: newNumber(tx, now), Created: now, Config: d.Config, Closed: d.Closed}).touched(now)
+	s := (&Stream{Number: newNumber(tx, now.Now), Created: now.Now, Config: d.Config, Closed: d.Closed}).touched(now)
 	if d.source != nil {
 		if err := d.source.attach(tx, s, now); err != nil {
 			return Created{}, err
@@ -147,6 +148,7 @@ func (d *draft) decide(tx *state.Tx, now int64) (Created, error) {
 	}
 	tx.Do(index.Put(state.NameKey(s.Number), []byte(d.ref.Name))) // tx.Put would cache it, and crowd out a stream's entry
 	relist(tx, d.ref.Name, s.Number, false, s.Queryable)
+	tx.Grow()
 	d.write.appendTo(tx, s.Number)
 	return Created{Stream: s, New: true}, putStream(tx, d.ref.Name, s)
 }

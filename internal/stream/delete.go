@@ -2,12 +2,13 @@ package stream
 
 import (
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/state"
 )
 
 // Delete removes a stream. One that has forks keeps its name and records until they are gone too.
 func (l *Log) Delete(ref Ref) error {
-	return l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ int64) error { return remove(tx, ref.Name, s) })
+	return l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ clock.Reading) error { return remove(tx, ref.Name, s) })
 }
 
 // remove deletes a stream, and then each source that was only kept for it.

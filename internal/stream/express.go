@@ -48,7 +48,7 @@ type charge struct{ second, bytes int64 }
 func (e *express) admit(namespace string, run index.Run) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	charges, cost, second := e.waiting[namespace], int64(run.Bytes+run.Count)+extentCost, int64(run.Arrived/1000)
+	charges, cost, second := e.waiting[namespace], int64(run.Bytes+run.Count)+extentCost, e.state.Clock.Now().Unix()
 	admitted := run.Bytes <= maxExpressSize && cost <= e.free && !e.stuck[namespace]
 	if admitted {
 		if len(charges) == 0 || charges[len(charges)-1].second < second {
@@ -85,15 +85,15 @@ func (e *express) pollIfDue() {
 func (e *express) poll(namespaces []string) {
 	stuck := map[string]bool{}
 	for _, namespace := range namespaces {
-		oldest := time.Now()
+		oldest := e.state.Clock.Now()
 		snapshot, err := e.state.Read(context.Background(), namespace, index.Query{Scans: []index.Scan{{Prefix: state.ExpressPrefix, Limit: 1}}})
 		if err != nil {
 			continue
 		}
 		for _, key := range snapshot.Scans[0] {
-			oldest = state.ParseExpressKey(key).Time()
+			oldest = state.ParseSegmentKey(key).Time()
 		}
-		if time.Since(oldest) > maxExpressAge {
+		if e.state.Clock.Now().Sub(oldest) > maxExpressAge {
 			stuck[namespace] = true
 		}
 		e.release(namespace, oldest.Unix())
@@ -131,7 +131,7 @@ func (c cargo) Pack(_ string, batch []*state.Request) (index.Op, []*state.Reques
 		}
 	}
 	writes = combine(writes)
-	s := pack(segment.NewExpressID(time.Now()), writes, false)
+	s := pack(segment.NewExpressID(c.state.Clock.Now()), writes, false)
 	c.blocks.Keep(s)
 	locate(writes, s)
 	// The writes that remain are in the order of their requests.

@@ -92,7 +92,7 @@ func (v *View) refreshTail(previous tailState) (tailState, time.Duration) {
 	if now.history == before.history {
 		now.extents = slices.Concat(before.extents[max(0, len(before.extents)-keptExtents):], now.extents)
 	}
-	at := nowMillis()
+	at := v.log.now()
 	return tailState{view: now}, now.touched(at).recheckIn(at)
 }
 

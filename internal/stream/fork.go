@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
@@ -131,7 +132,9 @@ func (f *forkSource) cut(ctx context.Context, v *View) error {
 		f.log.Time = v.Time
 	} else if end > v.Start {
 		last, err := v.Record(ctx, end-1)
-		if err != nil {
+		if fault.Is(err, fault.NotFound) {
+			last.Time = v.Time // a repair skipped that position
+		} else if err != nil {
 			return err
 		}
 		f.log.Time = last.Time
@@ -145,7 +148,7 @@ func (f *forkSource) cut(ctx context.Context, v *View) error {
 }
 
 // attach makes s, which is being created, a fork of the source.
-func (f *forkSource) attach(tx *state.Tx, s *Stream, now int64) error {
+func (f *forkSource) attach(tx *state.Tx, s *Stream, now clock.Reading) error {
 	source, err := getStream(tx, f.origin.Source)
 	if err != nil {
 		return err

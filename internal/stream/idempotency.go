@@ -43,10 +43,10 @@ func (i *Idempotency) key(stream uint64, day int64) string {
 }
 
 // receipt stores, after the position: arrived:u64 time:u64 digest:16 note.
-func (i *Idempotency) receipt(stream uint64, run index.Run) index.Op {
-	stored := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, run.Arrived), run.MaxTime)
+func (i *Idempotency) receipt(stream uint64, arrived int64, time uint64) index.Op {
+	stored := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(arrived)), time)
 	stored = append(append(stored, i.Digest[:hashSize]...), i.Note...)
-	return index.Receipt(i.key(stream, int64(run.Arrived)/receiptLife), stored)
+	return index.Receipt(i.key(stream, arrived/receiptLife), stored)
 }
 
 // find looks at tomorrow too, in case another frontend's clock has passed midnight.

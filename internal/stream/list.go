@@ -26,7 +26,7 @@ func (l *Log) List(ctx context.Context, namespace, prefix, after string) iter.Se
 				yield(Listed{}, err)
 				return
 			}
-			if s.usable(Ref{}, nowMillis()) == nil && !yield(Listed{entry.Name, s}, nil) {
+			if s.usable(Ref{}, l.now()) == nil && !yield(Listed{entry.Name, s}, nil) {
 				return
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/cache"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
@@ -27,9 +28,10 @@ type Options struct {
 	DefaultStorageClass string
 	// ExpressBuffer bounds the express records that this frontend has waiting in the index, before compression.
 	ExpressBuffer int64
-	// MayLoseCommits reports whether an acknowledged commit can be lost just now. Segments then
-	// say whose records they hold, so that those can be salvaged. It may be nil.
-	MayLoseCommits func() bool
+	// Manifests has segments say whose records they hold, so that those can be salvaged if their commit is lost.
+	Manifests bool
+	// Full reports whether an upload would only take room that is needed to free some. It may be nil.
+	Full func() bool
 	// Enforce checks records against the schemas of a stream that is SchemaEnforced.
 	Enforce func(ctx context.Context, ref Ref, s *Stream, records []segment.Record) error
 	// Observer may be nil.
@@ -70,10 +72,14 @@ func NewLog(st *state.Store, store segment.Store, o Options) *Log {
 	l.express = &express{state: st, blocks: l.blocks, free: o.ExpressBuffer, waiting: map[string][]charge{}}
 	go l.tails.Run(ctx, st.Notices(), st.Latest)
 	go l.runDrains(ctx)
+	go l.batcher.releaseAbandoned(ctx)
 	return l
 }
 
 // Close stops waking followers and deleting namespaces. Appends in progress are not affected.
 func (l *Log) Close() { l.stop() }
 
-func nowMillis() int64 { return time.Now().UnixMilli() }
+func (l *Log) now() clock.Reading { return l.state.Clock.Read() }
+
+// Now is the time that all frontends agree on.
+func (l *Log) Now() time.Time { return l.state.Clock.Now() }

@@ -109,7 +109,7 @@ func (p *planner) accept(extents []index.Extent, from, to uint64) error {
 			break
 		}
 		var err error
-		if c.locator, err = segment.DecodeLocator(e.Locator); err != nil {
+		if c.locator, err = segment.DecodeLocator(e.Locator); err != nil && !segment.IsGap(e.Locator) {
 			return fmt.Errorf("extent at %d of stream %q: %w", e.First, p.view.Name, err)
 		}
 		if p.extents = append(p.extents, c); p.Reverse {
@@ -125,12 +125,19 @@ func (p *planner) accept(extents []index.Extent, from, to uint64) error {
 }
 
 func (p *planner) needsDirectory(l segment.Locator) bool {
-	return l.Blocks > 1 || p.MayMatch != nil && (l.First.Size >= unsummarisedSize || p.view.log.blocks.HasDirectory(l.Segment))
+	return l.Blocks > 1 || l.Blocks == 1 && p.MayMatch != nil && (l.First.Size >= unsummarisedSize || p.view.log.blocks.HasDirectory(l.Segment))
 }
 
 // expand turns the first extent into pieces.
 func (p *planner) expand(ctx context.Context) error {
 	c := p.extents[0]
+	switch string(c.Locator) {
+	case segment.LostLocator:
+		return fmt.Errorf("%w: records %d to %d were lost, and the stream goes on at %d", segment.ErrDamaged, c.First, c.End()-1, c.End())
+	case segment.SkippedLocator:
+		p.extents, p.pieces = p.extents[1:], append(p.pieces, piece{extent: c.Extent, from: c.from, to: c.to, ruledOut: true})
+		return nil
+	}
 	l := c.locator
 	entries, summarised := []segment.Entry{{BlockRef: l.First, Records: l.Skip + int(c.Count)}}, p.needsDirectory(l)
 	if summarised {

@@ -7,6 +7,7 @@ import (
 	"math"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 )
@@ -56,7 +57,7 @@ func (v *View) unneeded() uint64 {
 // It returns when the next is due if the stream does not change, in Unix milliseconds.
 // A rule that trims or raises Freed is run by update.
 func (v *View) Retire(ctx context.Context, update func(state.Rule) error) (due int64, err error) {
-	now, due := nowMillis(), int64(math.MaxInt64)
+	now, due := v.log.now().Earliest, int64(math.MaxInt64)
 	start := v.Start
 	if !v.Deleted {
 		if due = v.deadline(); due <= now {
@@ -93,7 +94,7 @@ func (v *View) Retire(ctx context.Context, update func(state.Rule) error) (due i
 }
 
 func (v *View) deleteEmpty() error {
-	err := v.log.updateUsable(v.Ref, func(tx *state.Tx, s *Stream, _ int64) error {
+	err := v.log.updateUsable(v.Ref, func(tx *state.Tx, s *Stream, _ clock.Reading) error {
 		if s.Revision != v.Revision {
 			return nil
 		}
@@ -150,7 +151,7 @@ func (s *Stream) Inherited(yield func(log, from, to uint64)) {
 }
 
 // FirstLiveReceipt sorts after every key of a stream's receipts that no append will look for again.
-func FirstLiveReceipt(stream uint64) string {
+func (l *Log) FirstLiveReceipt(stream uint64) string {
 	const slowClock = 60 * 60 * 1000
-	return state.ReceiptKey(stream, (nowMillis()-slowClock)/receiptLife-1, nil)
+	return state.ReceiptKey(stream, (l.now().Earliest-slowClock)/receiptLife-1, nil)
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 )
@@ -31,7 +32,7 @@ func (e *SeqGap) Error() string { return fmt.Sprintf("expected %d, got %d", e.Ex
 
 // decide is the rule of an append.
 func (p *prepared) decide(tx *state.Tx) error {
-	now := nowMillis()
+	now := tx.Time()
 	s, err := getStream(tx, p.ref.Name)
 	if err != nil {
 		return err
@@ -46,7 +47,7 @@ func (p *prepared) decide(tx *state.Tx) error {
 	}
 	p.write.appendTo(tx, s.Number)
 	if p.Idempotency != nil {
-		tx.Do(p.Idempotency.receipt(s.Number, p.write.run))
+		tx.Do(p.Idempotency.receipt(s.Number, p.write.stamped, p.write.run.MaxTime))
 	}
 	changed := p.commands.apply(tx, s.touched(now))
 	if p.Close {
@@ -61,9 +62,9 @@ func (p *prepared) decide(tx *state.Tx) error {
 }
 
 // admit checks the append's conditions, and writes the state that goes with them.
-func (p *prepared) admit(tx *state.Tx, s *Stream, now int64) (err error) {
+func (p *prepared) admit(tx *state.Tx, s *Stream, now clock.Reading) (err error) {
 	if p.Idempotency != nil {
-		p.ack.Original, err = p.Idempotency.find(tx, s.Number, now)
+		p.ack.Original, err = p.Idempotency.find(tx, s.Number, now.Now)
 		if p.ack.Duplicate = p.ack.Original != nil; err != nil || p.ack.Duplicate {
 			return err
 		}

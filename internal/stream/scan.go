@@ -47,6 +47,8 @@ type Scanner struct {
 	err    error
 	// frontier is a Lamport number that no record left comes before, in the order of reading.
 	frontier uint64
+	// skippedTo is the end of the last gap that a forward scan passed over, which may lie beyond its range.
+	skippedTo uint64
 	// suspect is the last failure that a second look at the index might have explained.
 	suspect string
 	// bare is set for the scan of one extent, with no stream to ask about. Its errors are not classed.
@@ -120,8 +122,13 @@ func (s *Scanner) Skip(ctx context.Context) (frontier uint64, skipped bool) {
 // pass allows for gaps in an extent's Lamport numbers, which only its records show.
 func (s *Scanner) pass(p piece) {
 	if !s.left.Reverse {
-		s.left.From, s.frontier = p.to, p.extent.Lamport+(p.to-p.extent.First)
-	} else if s.left.To = p.from; p.from == p.extent.First {
+		if s.left.From = p.to; segment.IsGap(p.extent.Locator) {
+			_, _, held := s.plan.view.holder(p.from)
+			s.skippedTo = min(p.extent.End(), held, s.plan.view.Next)
+		} else {
+			s.frontier = p.extent.Lamport + (p.to - p.extent.First)
+		}
+	} else if s.left.To = p.from; p.from == p.extent.First && !segment.IsGap(p.extent.Locator) {
 		s.frontier = p.extent.Lamport
 	}
 }
@@ -133,7 +140,7 @@ func (s *Scanner) Record() *Record { return &s.record }
 func (s *Scanner) Err() error { return s.err }
 
 // Position is where a forward scan would go on: all before it was returned or passed over.
-func (s *Scanner) Position() uint64 { return s.left.From }
+func (s *Scanner) Position() uint64 { return max(s.left.From, s.skippedTo) }
 
 // Footprint is the memory that the scanner keeps alive, whatever the cache drops.
 func (s *Scanner) Footprint() int {

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/segment"
 )
 
 // Search returns the first retained record whose time is at least time, or the tail if there is none.
@@ -47,7 +48,10 @@ func (v *View) SearchLamport(ctx context.Context, lamport uint64) (uint64, error
 		} else if e == nil {
 			break
 		}
-		if least := e.Lamport + (first - e.First); least >= lamport {
+		// A gap has the Lamport number of what follows it, and takes none.
+		if segment.IsGap(e.Locator) && e.Lamport < lamport {
+			doubt, low = end, end
+		} else if least := e.Lamport + (first - e.First); least >= lamport {
 			high = first
 		} else if doubt, low = first, first+min(lamport-least, end-first); low < end {
 			high = low

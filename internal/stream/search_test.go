@@ -13,7 +13,7 @@ import (
 
 func TestSearchMatchesALinearScanThroughForksAndTrims(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, s storage) {
-		f, random, began := s.frontend(), rand.New(rand.NewPCG(1, 2)), nowMillis()
+		f, random, began := s.frontend(), rand.New(rand.NewPCG(1, 2)), time.Now().UnixMilli()
 		refs := []Ref{orders}
 		f.create(orders, Creation{})
 		for step := range 150 {
@@ -34,7 +34,7 @@ func TestSearchMatchesALinearScanThroughForksAndTrims(t *testing.T) {
 		require.Greater(t, len(refs), 5)
 		for _, ref := range refs {
 			v := f.open(ref)
-			for at := uint64(began - 1); at <= uint64(nowMillis()+1); at++ {
+			for at := uint64(began - 1); at <= uint64(time.Now().UnixMilli()+1); at++ {
 				want, scanner := v.Start, v.Scan(Range{From: v.Start, To: AtTail})
 				for scanner.Next(t.Context()) && scanner.Record().Time < at {
 					want++

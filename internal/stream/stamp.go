@@ -2,6 +2,7 @@ package stream
 
 import (
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -24,10 +25,10 @@ type Timestamping struct {
 }
 
 // stamp gives the records times that never fall, and sums them up in the run.
-func (w *write) stamp(now int64, times []*uint64, policy Timestamping) error {
-	w.run = index.Run{Count: uint64(len(w.records)), Arrived: uint64(now)}
+func (w *write) stamp(now clock.Reading, times []*uint64, policy Timestamping) error {
+	w.run, w.stamped = index.Run{Count: uint64(len(w.records)), Arrived: uint64(now.Latest)}, now.Now
 	for i := range w.records {
-		r, time := &w.records[i], w.run.Arrived
+		r, time := &w.records[i], uint64(now.Now)
 		switch {
 		case r.Size() > segment.MaxRecordSize:
 			return fault.New(fault.TooLarge, "a record may hold at most %d bytes", segment.MaxRecordSize)

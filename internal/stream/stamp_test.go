@@ -6,6 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -28,7 +29,7 @@ func TestTimestampingModes(t *testing.T) {
 		"another API":         {Timestamping{Mode: RequireWriterTime}, nil, []uint64{now, now, now}},
 	} {
 		w := write{records: make([]segment.Record, 3)}
-		if err := w.stamp(now, c.times, c.policy); c.want == nil {
+		if err := w.stamp(clock.At(now), c.times, c.policy); c.want == nil {
 			requireKind(t, fault.Invalid, err)
 		} else {
 			require.NoError(t, err, name)

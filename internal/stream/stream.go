@@ -5,6 +5,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 )
@@ -126,7 +127,7 @@ func MediaType(contentType string) string {
 func SameType(a, b string) bool { return a == b || MediaType(a) == MediaType(b) }
 
 // usable says why s, which may be nil, cannot be read or written at a time.
-func (s *Stream) usable(ref Ref, now int64) error {
+func (s *Stream) usable(ref Ref, now clock.Reading) error {
 	switch {
 	case s == nil, s.expired(now) && s.Forks == 0, ref.Only != 0 && s.Number != ref.Only:
 		return notFound(ref.Name)

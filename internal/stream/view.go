@@ -77,7 +77,7 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64, extents int) (*Vie
 		if s, err = state.Decode[Stream](l.state.Learn(ref.Namespace, ref.key(), snapshot.Values[0])); err != nil {
 			return nil, err
 		}
-		now := nowMillis()
+		now := l.now()
 		if s != nil && s.expired(now) {
 			if err := l.expire(ref); err != nil {
 				return nil, err

@@ -14,6 +14,8 @@ import (
 type write struct {
 	stream  string
 	express bool
+	frees   bool  // its records only trim
+	stamped int64 // when they were given their times
 	records []segment.Record
 	// run describes the records.
 	run     index.Run
@@ -57,8 +59,12 @@ func (l *Log) submit(namespace string, w *write, chain *state.Chain, rule state.
 // appendTo gives the records their place in a log.
 func (w *write) appendTo(tx *state.Tx, log uint64) {
 	tx.Do(index.Append(log, w.whole))
-	tx.Names(w.made)
+	if tx.Names(w.made); w.grows() {
+		tx.Grow()
+	}
 }
+
+func (w *write) grows() bool { return len(w.records) > 0 && !w.frees }
 
 // combine makes the plain writes to a stream ride on the first of them, for as long as they fit in a block.
 // A busy stream then costs one transaction and one extent for each block, and not for each append.

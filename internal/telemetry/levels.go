@@ -7,6 +7,7 @@ import (
 
 	"github.com/millrace-streams/millrace/cache"
 	"github.com/millrace-streams/millrace/internal/stream"
+	"github.com/millrace-streams/millrace/internal/trouble"
 	"github.com/millrace-streams/millrace/ratelimit"
 )
 
@@ -81,4 +82,15 @@ func (t *Telemetry) WatchUpkeep(backlog func() (namespaces int, age time.Duratio
 		o.ObserveInt64(count, finished, label("outcome", "finished"))
 		o.ObserveInt64(count, failed, label("outcome", "failed"))
 	}, namespaces, age, count)
+}
+
+// WatchTroubles serves the states that need an operator.
+func (t *Telemetry) WatchTroubles(counts func() map[trouble.Kind]int) {
+	present := t.gauge("millrace.trouble", "{state}", "States that need an operator: 1, or the number of namespaces that are in it")
+	t.observe(func(o metric.Observer) {
+		now := counts()
+		for _, kind := range trouble.Kinds {
+			o.ObserveInt64(present, int64(now[kind]), label("kind", string(kind)))
+		}
+	}, present)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/event"
+	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -44,7 +45,7 @@ func (p *pass) markSmall(compacting bool) {
 }
 
 // compact writes the planned extents into one segment, sorted by stream, and swaps them in.
-// The segments that they were in are left to the sweep.
+// That releases the segments that they were in.
 func (p *pass) compact(ctx context.Context, plan *plan) error {
 	if len(plan.groups) == 0 {
 		return nil
@@ -68,13 +69,19 @@ func (p *pass) compact(ctx context.Context, plan *plan) error {
 	if err := p.Store.Put(upload, s.ID.Object(p.name), s.Bytes); err != nil {
 		return err
 	}
-	var ops []index.Op
-	for i, e := range extents {
-		e.Locator = s.Runs[i].Encode()
-		ops = append(ops, index.DropExtents(e.Log, groups[i][0].First, e.End()), index.AddExtent(e.Log, e))
-	}
-	for page := range slices.Chunk(ops, 2*swapPage) {
-		if err := p.alter(s.ID, page); err != nil {
+	for from := 0; from < len(extents); from += swapPage {
+		var ops []index.Op
+		emptied := map[segment.ID]bool{}
+		for i := from; i < min(from+swapPage, len(extents)); i++ {
+			e := extents[i]
+			e.Locator = s.Runs[i].Encode()
+			ops = append(ops, index.DropExtents(e.Log, groups[i][0].First, e.End()), index.AddExtent(e.Log, e))
+			for _, m := range groups[i] {
+				emptied[m.segment] = true
+			}
+		}
+		if err := p.alter(s.ID, append(ops, releases(emptied)...)); err != nil {
+			_ = p.State.Update(p.name, func(tx *state.Tx) error { tx.Do(state.Release(s.ID)); return nil }) // or it is an orphan
 			return err
 		}
 	}

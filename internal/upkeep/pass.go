@@ -2,12 +2,16 @@ package upkeep
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/clock"
 	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
@@ -22,15 +26,18 @@ type pass struct {
 	*notes
 	namespace namespace.Registered
 	name      string
-	began     time.Time
-	more      bool
+	// began is for the pass's own timers. What may be destroyed goes by time, which was read then.
+	began time.Time
+	time  clock.Reading
+	more  bool
 
 	history uint64
 	turn    []byte // what state.UpkeepKey held before the survey
 	id      string // starts each value that this pass gives that key
 	logs    map[uint64]*logFacts
 	removed []uint64
-	express []string // the keys of the express segments that were there before the survey
+	emptied map[segment.ID]bool // the segments that the survey took extents from
+	express []string            // the keys of the express segments that were there before the survey
 }
 
 func (p *pass) runIfNeeded(ctx context.Context) error {
@@ -41,12 +48,20 @@ func (p *pass) runIfNeeded(ctx context.Context) error {
 	if soon := p.swept.Add(p.Grace / sweepsPerGrace); commit != p.commit && soon.Before(p.sweepDue) {
 		p.sweepDue = soon
 	}
-	if p.began.Before(p.rested) || commit == p.commit && p.began.Before(p.due) && p.began.Before(p.sweepDue) {
+	if p.began.Before(p.rested) {
+		return nil
+	}
+	if commit != p.commit {
+		p.changed = p.began
+	} else if p.began.Before(p.due) && p.began.Before(p.sweepDue) {
+		if p.began.Sub(p.changed) < watchAfter {
+			return p.fold(ctx, false)
+		}
 		return nil
 	}
 	p.commit, p.due = commit, p.began.Add(idleRecheck)
 	if p.progress.fallBehind(p.name); p.name == state.SystemNamespace {
-		p.sweepDue, p.swept = p.due, p.began
+		p.sweepDue, p.swept = p.began.Add(searchGraces*p.Grace), p.began
 		err = p.fold(ctx, false)
 	} else {
 		err = p.run(ctx)
@@ -68,11 +83,16 @@ func (p *pass) run(ctx context.Context) (err error) {
 	if p.history, err = p.flush(ctx); err != nil {
 		return err
 	}
+	if p.namespace.ReleasesFrom == 0 {
+		if p.namespace.ReleasesFrom, err = p.Log.Namespaces().NoteUpgrade(p.name); err != nil {
+			return err
+		}
+	}
 	// Until a loss is salvaged, the segments that nothing names are the only copy.
 	salvageErr := p.salvage(ctx)
-	var listing *listing
-	if salvageErr == nil && !p.began.Before(p.sweepDue) {
-		if listing, err = p.beginSweep(ctx); err != nil {
+	var sweep *sweep
+	if (salvageErr == nil || errors.Is(salvageErr, errKept)) && !p.began.Before(p.sweepDue) {
+		if sweep, err = p.beginSweep(ctx); err != nil {
 			return err
 		}
 	}
@@ -85,26 +105,34 @@ func (p *pass) run(ctx context.Context) (err error) {
 		p.rested = time.Now().Add(restFactor * time.Since(surveyBegan))
 	}
 	// What the survey saw must be beyond loss before anything is built on it or deleted for it.
+	if err := p.fold(ctx, false); err != nil {
+		return err
+	}
 	if err := p.confirm(ctx); err != nil {
 		return err
 	}
 	if err := p.purge(ctx); err != nil {
 		return err
 	}
-	if listing != nil {
-		if err := p.finishSweep(ctx, listing); err != nil {
+	if sweep != nil {
+		if err := p.finishSweep(ctx, sweep); err != nil {
 			return err
 		}
 	}
-	if err := p.compact(ctx, plan); err != nil {
+	p.markSparse(ctx, slices.Collect(maps.Keys(p.emptied)))
+	// A compaction needs room, so what frees room does not wait for it to succeed.
+	compactErr := p.compact(ctx, plan)
+	if compactErr != nil {
+		plan.groups = nil
+	}
+	if err := cmp.Or(p.drainExpress(plan), p.scrub(), compactErr, salvageErr); err != nil {
 		return err
 	}
-	if err := p.drainExpress(plan); err != nil {
-		return err
+	if gone := p.namespace.Phase == namespace.Absent && sweep != nil && sweep.search != nil && sweep.search.left <= 0 && len(p.removed) == 0 && len(sweep.pending) == 0; !gone {
+		return nil
 	}
-	gone := p.namespace.Phase == namespace.Absent && listing != nil && listing.left == 0 && len(p.removed) == 0
-	if err := p.fold(ctx, gone); err != nil || !gone {
-		return errors.Join(salvageErr, err)
+	if err := p.fold(ctx, true); err != nil {
+		return err
 	}
 	if err := p.Log.Namespaces().Forget(p.namespace); !errors.Is(err, namespace.ErrMovedOn) {
 		return err
@@ -155,6 +183,11 @@ func (p *pass) inTurn(rule state.Rule) error {
 		tx.Put(state.UpkeepKey, next)
 		return rule(tx)
 	})
+}
+
+// dueAt is dueBy for a time by the agreed clock, in Unix milliseconds.
+func (p *pass) dueAt(millis int64) {
+	p.dueBy(p.began.Add(time.Duration(min(millis-p.time.Earliest, idleRecheck.Milliseconds())) * time.Millisecond))
 }
 
 func (p *pass) dueBy(at time.Time) {

@@ -45,7 +45,7 @@ func (p *pass) drainExpress(compacted *plan) error {
 	}
 	var ops []index.Op
 	for _, key := range p.express {
-		if id := state.ParseExpressKey(key); p.segments[id].extents == moved[id] {
+		if id := state.ParseSegmentKey(key); p.segments[id].extents == moved[id] {
 			ops = append(ops, index.Delete(key))
 		}
 	}
@@ -79,4 +79,14 @@ func (p *pass) deleteKeys(ctx context.Context, prefix, end string) error {
 			return err
 		}
 	}
+}
+
+// scrub waits for a pass that has left no express segment behind.
+func (p *pass) scrub() error {
+	if p.unscrubbed = p.unscrubbed || len(p.removed) > 0; p.Scrub == nil || !p.unscrubbed || p.more {
+		return nil
+	}
+	err := p.Scrub(p.name)
+	p.unscrubbed = err != nil
+	return err
 }

@@ -27,12 +27,8 @@ const LostAndFound = "lost+found"
 // errTooSoon puts a salvage off, and with it the sweep.
 var errTooSoon = errors.New("appends from before the recovery may still be committed")
 
-// place is where an append starts in a segment.
-type place struct {
-	segment segment.ID
-	at      int64
-	skip    int
-}
+// errKept marks a salvage that failed with no harm to the sweep, since a repair has marked its segments as kept.
+var errKept = errors.New("its segments are kept")
 
 // salvage deals with the losses that recoveries have marked, all with one reading of the journal.
 func (p *pass) salvage(ctx context.Context) (pending error) {
@@ -48,7 +44,7 @@ func (p *pass) salvage(ctx context.Context) (pending error) {
 		switch {
 		case err != nil:
 			return err
-		case p.began.Before(loss.Until.Add(2 * p.State.Timeout())):
+		case loss.Unplaced == nil && time.UnixMilli(p.time.Now).Sub(loss.Until).Abs() < 2*p.State.Timeout():
 			pending = fmt.Errorf("salvage into %s: %w", LostAndFound, errTooSoon)
 		default:
 			losses, marks = append(losses, *loss), append(marks, index.Delete(state.LostPrefix+entry.Name))
@@ -57,9 +53,12 @@ func (p *pass) salvage(ctx context.Context) (pending error) {
 	if len(losses) == 0 {
 		return pending
 	}
-	if p.Journal != nil && p.namespace.Phase != namespace.Deleting {
-		if err := p.salvageLosses(ctx, losses); err != nil {
+	if p.namespace.Phase != namespace.Deleting {
+		if err := p.salvageLosses(ctx, slices.DeleteFunc(slices.Clone(losses), func(l journal.Loss) bool { return l.Unplaced != nil })); err != nil {
 			return fmt.Errorf("salvage into %s: %w", LostAndFound, err)
+		}
+		if err := p.salvageUnplaced(ctx, losses); err != nil {
+			return cmp.Or(pending, fmt.Errorf("salvage into %s: %w; %w", LostAndFound, err, errKept))
 		}
 	}
 	// The marks go after the records, so the journal cannot have the one without the other.
@@ -69,7 +68,22 @@ func (p *pass) salvage(ctx context.Context) (pending error) {
 	return cmp.Or(p.State.Update(p.name, func(tx *state.Tx) error { tx.Do(marks...); return nil }), pending)
 }
 
+// salvageUnplaced copies the appends that repairs have listed.
+func (p *pass) salvageUnplaced(ctx context.Context, losses []journal.Loss) error {
+	var ids []segment.ID
+	wanted := map[journal.Place]bool{}
+	for _, loss := range losses {
+		for _, place := range loss.Unplaced {
+			wanted[place], ids = true, append(ids, place.Segment)
+		}
+	}
+	return p.salvageSegments(ctx, slices.Compact(ids), func(place journal.Place) bool { return wanted[place] })
+}
+
 func (p *pass) salvageLosses(ctx context.Context, losses []journal.Loss) error {
+	if p.Journal == nil || len(losses) == 0 {
+		return nil
+	}
 	snapshot, err := p.State.Read(ctx, p.name, index.Query{Keys: []string{index.HorizonKey}})
 	if err != nil {
 		return err
@@ -97,10 +111,14 @@ func (p *pass) salvageLosses(ctx context.Context, losses []journal.Loss) error {
 	if changed && p.namespace.Phase == namespace.Absent {
 		return nil
 	}
-	slices.SortFunc(ids, func(a, b segment.ID) int { return a.Time().Compare(b.Time()) })
+	return p.salvageSegments(ctx, ids, func(place journal.Place) bool { return !placed[place] })
+}
+
+func (p *pass) salvageSegments(ctx context.Context, ids []segment.ID, wanted func(journal.Place) bool) error {
+	slices.SortStableFunc(ids, func(a, b segment.ID) int { return a.Time().Compare(b.Time()) })
 	found := 0
 	for _, id := range ids {
-		n, err := p.salvageSegment(ctx, id, placed)
+		n, err := p.salvageSegment(ctx, id, wanted)
 		if found += n; err != nil {
 			return err
 		}
@@ -112,8 +130,8 @@ func (p *pass) salvageLosses(ctx context.Context, losses []journal.Loss) error {
 }
 
 // journaledPlaces also reports whether the namespace's own entry changed in that time.
-func (p *pass) journaledPlaces(ctx context.Context, since time.Time, wanted func(segment.ID) bool) (placed map[place]bool, changed bool, err error) {
-	placed = map[place]bool{}
+func (p *pass) journaledPlaces(ctx context.Context, since time.Time, wanted func(segment.ID) bool) (placed map[journal.Place]bool, changed bool, err error) {
+	placed = map[journal.Place]bool{}
 	for change, err := range p.Journal.Journaled(ctx, p.name, since) {
 		if err != nil {
 			return nil, false, err
@@ -124,12 +142,15 @@ func (p *pass) journaledPlaces(ctx context.Context, since time.Time, wanted func
 				continue
 			}
 			e, err := w.Extent()
+			if segment.IsGap(e.Locator) {
+				continue
+			}
 			l, locatorErr := segment.DecodeLocator(e.Locator)
 			if err = errors.Join(err, locatorErr); err != nil {
 				return nil, false, err
 			}
 			if wanted(l.Segment) {
-				placed[place{l.Segment, l.First.At, l.Skip}] = true
+				placed[journal.Place{Segment: l.Segment, At: l.First.At, Skip: l.Skip}] = true
 			}
 		}
 	}
@@ -137,11 +158,13 @@ func (p *pass) journaledPlaces(ctx context.Context, since time.Time, wanted func
 }
 
 // salvageSegment appends under an idempotency key, so that a repeat adds nothing.
-func (p *pass) salvageSegment(ctx context.Context, id segment.ID, placed map[place]bool) (int, error) {
+func (p *pass) salvageSegment(ctx context.Context, id segment.ID, wanted func(journal.Place) bool) (int, error) {
 	read, cancel := context.WithTimeout(ctx, uploadFactor*p.State.Timeout())
 	defer cancel()
 	stored, err := p.Store.Get(read, id.Object(p.name), 0, segment.Whole)
-	if err != nil {
+	if errors.Is(err, segment.ErrMissing) {
+		return 0, nil // its frontend has deleted it, since its appends were all refused
+	} else if err != nil {
 		return 0, err
 	}
 	uploads, err := stream.Uploads(id, stored)
@@ -152,7 +175,7 @@ func (p *pass) salvageSegment(ctx context.Context, id segment.ID, placed map[pla
 	var records []segment.Record
 	for u := range uploads {
 		// If a salvage's own append was lost, so was the removal of its mark, and it is done again.
-		if u.Stream == LostAndFound || placed[place{id, u.At, u.Skip}] {
+		if u.Stream == LostAndFound || !wanted(journal.Place{Segment: id, At: u.At, Skip: u.Skip}) {
 			continue
 		}
 		for i := range u.Records {

@@ -4,9 +4,9 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"math"
 	"sync"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -115,7 +115,7 @@ func (p *pass) retire(ctx context.Context, views []*stream.View, withReceipts bo
 	for _, v := range views {
 		if withReceipts {
 			steps.Go(func() error {
-				return p.deleteKeys(ctx, state.ReceiptPrefix(v.Number), stream.FirstLiveReceipt(v.Number))
+				return p.deleteKeys(ctx, state.ReceiptPrefix(v.Number), p.Log.FirstLiveReceipt(v.Number))
 			})
 		}
 		if v.NeedsRetiring() {
@@ -123,7 +123,7 @@ func (p *pass) retire(ctx context.Context, views []*stream.View, withReceipts bo
 				due, err := v.Retire(ctx, update)
 				mu.Lock()
 				defer mu.Unlock()
-				p.dueBy(time.UnixMilli(min(due, p.due.UnixMilli())))
+				p.dueAt(due)
 				return err
 			})
 		}
@@ -134,8 +134,8 @@ func (p *pass) retire(ctx context.Context, views []*stream.View, withReceipts bo
 // usage is what the index names of one segment.
 type usage struct {
 	headSize, extents int
-	// raw is about what those records take in blocks, and stored what they take compressed.
-	raw, stored float64
+	// raw is about what those records take in blocks.
+	raw float64
 	// damaged is set if the segment must stay for an extent that cannot be copied.
 	damaged bool
 }
@@ -145,6 +145,7 @@ const storedOverhead = 14
 
 func (p *pass) surveyExtents(ctx context.Context) (*plan, error) {
 	segments, plan := map[segment.ID]usage{}, newPlan()
+	p.emptied = map[segment.ID]bool{}
 	// A recovery could undo a delete or trim that is not journaled, and the records would be wanted again.
 	confirm := sync.OnceValue(func() error { return p.confirm(ctx) })
 	for at := (index.ExtentRange{Limit: extentPage, Onward: true}); ; {
@@ -153,26 +154,30 @@ func (p *pass) surveyExtents(ctx context.Context) (*plan, error) {
 			return nil, err
 		}
 		var drops drops
+		emptied := map[segment.ID]bool{}
 		for i := range snapshot.Extents[0] {
 			e := &snapshot.Extents[0][i]
 			at.Log, at.Seq = e.Log, e.End()
 			facts := p.logs[e.Log]
+			l, err := segment.DecodeLocator(e.Locator)
 			if facts.dead(e) {
 				drops.add(e)
+				emptied[l.Segment] = true
+				continue
+			} else if segment.IsGap(e.Locator) {
 				continue
 			}
 			// Without the locator there is no telling which segment must be kept, so nothing may be swept.
-			l, err := segment.DecodeLocator(e.Locator)
 			if err != nil {
 				return nil, fmt.Errorf("extent at %d of log %d: %w", e.First, e.Log, err)
 			}
 			raw, u := float64(e.Bytes+storedOverhead*e.Count), segments[l.Segment]
 			damaged := !p.began.After(p.damaged[extentID{e.Log, e.End()}])
-			segments[l.Segment] = usage{l.HeadSize, u.extents + 1, u.raw + raw, u.stored + raw*float64(l.First.Size)/float64(max(l.First.RawSize, 1)), u.damaged || damaged}
+			segments[l.Segment] = usage{l.HeadSize, u.extents + 1, u.raw + raw, u.damaged || damaged}
 			if !damaged {
-				m, rests := newMember(e, l, facts, p.wasteful[l.Segment]), time.UnixMilli(int64(e.Arrived)).Add(restIntervals*p.Interval)
-				if m.rested = p.began.After(rests); !m.rested && e.First > 0 {
-					p.dueBy(rests)
+				m, rests := newMember(e, l, facts, p.wasteful[l.Segment]), int64(e.Arrived)+restIntervals*p.Interval.Milliseconds()
+				if m.rested = p.time.Earliest > rests; !m.rested && e.First > 0 {
+					p.dueAt(rests + 1)
 				}
 				plan.add(m)
 			}
@@ -181,9 +186,10 @@ func (p *pass) surveyExtents(ctx context.Context) (*plan, error) {
 			if err := confirm(); err != nil {
 				return nil, err
 			}
-			if err := p.alter(segment.ID{}, drops.ops()); err != nil {
+			if err := p.alter(segment.ID{}, append(drops.ops(), releases(emptied)...)); err != nil {
 				return nil, err
 			}
+			maps.Copy(p.emptied, emptied)
 		}
 		if len(snapshot.Extents[0]) < extentPage {
 			break

@@ -1,5 +1,5 @@
 // Package upkeep keeps Redis and the bucket in proportion to what is live: it applies retention,
-// compacts, frees what was deleted, sweeps segments that nothing names, and folds the journal.
+// compacts, frees what was deleted, sweeps the segments that commits have released, and folds the journal.
 //
 // Any frontend may do it. A lease saves it being done twice, but nothing depends on the lease: each
 // step is guarded, bounded and can be repeated, so a frontend may die or pause at any point.
@@ -10,13 +10,14 @@ import (
 	"crypto/rand"
 	"errors"
 	"log/slog"
-	"maps"
 	"time"
 
+	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/journal"
 	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
+	"github.com/millrace-streams/millrace/internal/trouble"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -33,6 +34,10 @@ type Keeper struct {
 	// Journal and Leases are nil where the index is a durable file with one user.
 	Journal *journal.Journal
 	Leases  Leases
+	// Scrub, if set, removes what the index still holds of a namespace's deleted streams.
+	Scrub func(namespaces ...string) error
+	// Troubles may be nil.
+	Troubles *trouble.Board
 	// Interval is the pause between passes. Grace is the age before which no segment is deleted.
 	Interval, Grace time.Duration
 	Logger          *slog.Logger
@@ -49,8 +54,12 @@ type notes struct {
 	// rested keeps surveys of a large namespace to a fraction of the time.
 	rested time.Time
 
-	swept, sweepDue, receiptsDue time.Time
-	sweptAt                      uint64 // the commit at the last sweep
+	// changed is when a pass last found that commit had moved.
+	changed time.Time
+
+	swept, sweepDue, searchDue, receiptsDue time.Time
+	// alarmed is set if the last search found too many orphans, and unscrubbed if a stream has been freed since the last scrub.
+	alarmed, unscrubbed bool
 	// segments is what the last pass found named, and wasteful those of them that are worth rewriting.
 	segments map[segment.ID]usage
 	wasteful map[segment.ID]bool
@@ -63,6 +72,8 @@ const (
 	restFactor = 4
 	// idleRecheck is the longest that a namespace goes without a pass.
 	idleRecheck = time.Hour
+	// watchAfter is how long after a namespace's last commit each round still checks its journal.
+	watchAfter = 25 * time.Second
 	// minLease outlasts the pauses of a busy frontend.
 	minLease = 2 * time.Second
 )
@@ -90,12 +101,25 @@ func (k *Keeper) Round(ctx context.Context) (more bool) {
 			k.report(ctx, "", err)
 			return false
 		}
-		seen[n.Name] = true
-		more = k.tend(ctx, n) || more
+		if seen[n.Name] = true; n.Err != nil {
+			k.report(ctx, n.Name, n.Err)
+		} else {
+			more = k.tend(ctx, n) || more
+		}
 	}
-	maps.DeleteFunc(k.notes, func(name string, _ *notes) bool { return !seen[name] })
+	for name := range k.notes {
+		if !seen[name] {
+			k.forget(name)
+		}
+	}
 	k.progress.keepOnly(seen)
 	return more
+}
+
+// forget is for a namespace that is gone, or is now another frontend's.
+func (k *Keeper) forget(name string) {
+	delete(k.notes, name)
+	k.Troubles.Set(trouble.Orphans, name, nil)
 }
 
 func (k *Keeper) tend(ctx context.Context, n namespace.Registered) (more bool) {
@@ -105,7 +129,8 @@ func (k *Keeper) tend(ctx context.Context, n namespace.Registered) (more bool) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if held, err := k.hold(ctx, n.Name); !held {
-		if delete(k.notes, n.Name); err == nil {
+		if err == nil {
+			k.forget(n.Name)
 			k.progress.drop(n.Name)
 		}
 		k.report(ctx, n.Name, err)
@@ -114,7 +139,7 @@ func (k *Keeper) tend(ctx context.Context, n namespace.Registered) (more bool) {
 	if k.notes[n.Name] == nil {
 		k.notes[n.Name] = &notes{damaged: map[extentID]time.Time{}}
 	}
-	p := &pass{Keeper: k, notes: k.notes[n.Name], namespace: n, name: n.Name, id: rand.Text(), began: time.Now()}
+	p := &pass{Keeper: k, notes: k.notes[n.Name], namespace: n, name: n.Name, id: rand.Text(), began: time.Now(), time: k.State.Clock.Read()}
 	if err := p.runIfNeeded(ctx); err != nil {
 		p.due = p.began
 		k.report(ctx, n.Name, err)
@@ -154,6 +179,9 @@ func (k *Keeper) report(ctx context.Context, name string, err error) {
 	level := slog.LevelWarn
 	if errors.Is(err, errOvertaken) || errors.Is(err, errTooSoon) || errors.Is(err, state.ErrSwept) {
 		level = slog.LevelDebug
+	}
+	if errors.Is(err, index.ErrDamaged) && k.Journal == nil {
+		k.Troubles.Set(trouble.IndexDamaged, name, err)
 	}
 	if err != nil && ctx.Err() == nil {
 		if level == slog.LevelWarn {

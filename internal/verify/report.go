@@ -46,9 +46,15 @@ type Totals struct {
 	Bytes          uint64 `json:"bytes"`
 	JournalObjects int    `json:"journal_objects"`
 	Damage         int    `json:"damage"`
+	// Gaps are ranges of positions that a repair left without records.
+	Gaps int `json:"gaps,omitempty"`
 }
 
 func (t Totals) String() string {
-	return fmt.Sprintf("%d namespaces, %d streams, %d records, %d segments (%s), %d journal objects; %d damaged",
-		t.Namespaces, t.Streams, t.Records, t.Segments, humanize.IBytes(t.Bytes), t.JournalObjects, t.Damage)
+	var gaps string
+	if t.Gaps > 0 {
+		gaps = fmt.Sprintf(", %d gaps from a repair", t.Gaps)
+	}
+	return fmt.Sprintf("%d namespaces, %d streams, %d records, %d segments (%s), %d journal objects%s; %d damaged",
+		t.Namespaces, t.Streams, t.Records, t.Segments, humanize.IBytes(t.Bytes), t.JournalObjects, gaps, t.Damage)
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/millrace-streams/millrace/index"
+	classed "github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
 	"github.com/millrace-streams/millrace/segment"
@@ -39,7 +40,9 @@ func (c *check) checkStream(ctx context.Context, entry state.Entry) error {
 	s.Inherited(func(log, from, to uint64) { walks, own = append(walks, walk{log: log, seq: from, end: to}), to })
 	for _, w := range append(walks, walk{log: s.Number, seq: own, end: index.MaxSeq}) {
 		for w.check, w.stream, w.number = c, entry.Name, s.Number; w.seq < w.end; {
-			if err := w.step(ctx); err != nil {
+			if err := w.step(ctx); errors.Is(err, index.ErrDamaged) {
+				return c.report(ctx, Damage{Stream: entry.Name, Problem: classed.Of(err).Message})
+			} else if err != nil {
 				return err
 			}
 		}
@@ -124,6 +127,10 @@ func (w *walk) doubtsAnew(verdicts map[segment.ID]*verdict) (anew bool) {
 }
 
 func (w *walk) checkExtent(ctx context.Context, e index.Extent, from, to uint64, verdicts map[segment.ID]*verdict) error {
+	if segment.IsGap(e.Locator) {
+		w.count(func(t *Totals) { t.Gaps++ })
+		return nil
+	}
 	w.count(func(t *Totals) { t.Records += to - from })
 	l, err := segment.DecodeLocator(e.Locator)
 	if err != nil {

@@ -103,6 +103,9 @@ func (c *check) run(ctx context.Context) error {
 	if err == nil {
 		err = c.checkStreams(ctx)
 	}
+	if errors.Is(err, index.ErrDamaged) {
+		err = c.report(ctx, Damage{Problem: err.Error()})
+	}
 	if err == nil {
 		err = c.steady(ctx)
 	}
