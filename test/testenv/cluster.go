@@ -12,6 +12,8 @@ type Cluster struct {
 	Frontends []*Server
 	// Env has variables for the frontends that are added from now on.
 	Env []string
+	// Program is what the frontends that are added from now on run.
+	Program Program
 
 	t     testing.TB
 	flags []string
@@ -58,7 +60,7 @@ func (c *Cluster) addFrontend(redisAddr, s3Addr string, flags []string) *Server 
 		"--s3-bucket", c.Bucket.Name,
 		"--admin-key", AdminKey,
 	}
-	s := StartServer(c.t, slices.Concat(c.Bucket.Env(), c.Env), slices.Concat(settings, c.flags, flags)...)
+	s := c.Program.StartServer(c.t, slices.Concat(c.Bucket.Env(), c.Env), slices.Concat(settings, c.flags, flags)...)
 	s.Key = AdminKey
 	c.Frontends = append(c.Frontends, s)
 	return s

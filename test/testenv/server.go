@@ -19,11 +19,23 @@ type Server struct {
 
 var listeningLine = regexp.MustCompile(`msg=listening .*addr=(127\.0\.0\.1:\d+)\s`)
 
+// Program is a build of the server, with the variables that it needs. Its zero value is the checkout's.
+type Program struct {
+	Path string
+	Env  []string
+}
+
 // StartEmbedded starts a server on a new data directory.
 func StartEmbedded(t testing.TB, flags ...string) *Server {
 	t.Helper()
+	return Program{}.StartEmbedded(t, flags...)
+}
+
+// StartEmbedded is the function of that name, for this program.
+func (p Program) StartEmbedded(t testing.TB, flags ...string) *Server {
+	t.Helper()
 	dir := t.TempDir()
-	s := StartServer(t, nil, slices.Concat([]string{"--data-dir", dir, "--admin-key", AdminKey}, flags)...)
+	s := p.StartServer(t, nil, slices.Concat([]string{"--data-dir", dir, "--admin-key", AdminKey}, flags)...)
 	s.DataDir, s.Key = dir, AdminKey
 	return s
 }
@@ -32,7 +44,13 @@ func StartEmbedded(t testing.TB, flags ...string) *Server {
 // address and the given variables and flags. Its Client has no key.
 func StartServer(t testing.TB, env []string, flags ...string) *Server {
 	t.Helper()
-	command := serveCommand(t, env, flags)
+	return Program{}.StartServer(t, env, flags...)
+}
+
+// StartServer is the function of that name, for this program.
+func (p Program) StartServer(t testing.TB, env []string, flags ...string) *Server {
+	t.Helper()
+	command := p.serveCommand(t, env, flags)
 	command.Ready = listeningLine.MatchString
 	process := Start(t, command)
 	addr := listeningLine.FindStringSubmatch(process.Output())[1]
@@ -42,7 +60,13 @@ func StartServer(t testing.TB, env []string, flags ...string) *Server {
 // FailToStart is StartServer for settings that must be refused. It returns the exit code and output.
 func FailToStart(t testing.TB, env []string, flags ...string) (code int, output string) {
 	t.Helper()
-	process := Start(t, serveCommand(t, env, flags))
+	return Program{}.FailToStart(t, env, flags...)
+}
+
+// FailToStart is the function of that name, for this program.
+func (p Program) FailToStart(t testing.TB, env []string, flags ...string) (code int, output string) {
+	t.Helper()
+	process := Start(t, p.serveCommand(t, env, flags))
 	WaitFor(t, "the server to give up", func() bool {
 		if listeningLine.MatchString(process.Output()) {
 			t.Fatal("the server started")
@@ -52,13 +76,16 @@ func FailToStart(t testing.TB, env []string, flags ...string) (code int, output 
 	return process.Wait(), process.Output()
 }
 
-func serveCommand(t testing.TB, env, flags []string) Command {
+func (p Program) serveCommand(t testing.TB, env, flags []string) Command {
 	t.Helper()
+	if p.Path == "" {
+		p.Path = Build(t, serverPackage)
+	}
 	return Command{
-		Path: Build(t, "./cmd/millrace"),
+		Path: p.Path,
 		Args: append([]string{"serve"}, flags...),
 		Dir:  t.TempDir(),
 		// As a variable, so that a --listen among the flags overrides it.
-		Env: append([]string{"MILLRACE_LISTEN=" + ReserveAddr(t)}, env...),
+		Env: slices.Concat([]string{"MILLRACE_LISTEN=" + ReserveAddr(t)}, p.Env, env),
 	}
 }

@@ -1,6 +1,8 @@
 package testenv
 
 import (
+	"crypto/sha256"
+	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -35,9 +37,14 @@ func Tool(t testing.TB, name string) string {
 	return path
 }
 
+func goEnv(name string) (string, error) {
+	value, err := exec.Command("go", "env", name).Output()
+	return strings.TrimSpace(string(value)), err
+}
+
 var moduleRoot = sync.OnceValues(func() (string, error) {
-	goMod, err := exec.Command("go", "env", "GOMOD").Output()
-	return filepath.Dir(strings.TrimSpace(string(goMod))), err
+	goMod, err := goEnv("GOMOD")
+	return filepath.Dir(goMod), err
 })
 
 // Root returns the directory that holds go.mod.
@@ -48,23 +55,86 @@ func Root(t testing.TB) string {
 	return root
 }
 
-var builds sync.Map // package → func() error
+const serverPackage = "./cmd/millrace"
+
+// OverlayVariable may name a Go overlay file, which every build of the checkout's server then includes.
+const OverlayVariable = "MILLRACE_TEST_OVERLAY"
+
+// overlay has new contents for source files, by their absolute paths.
+type overlay map[string]string
+
+// serverOverlay reads the overlay file that OverlayVariable names, and then the given ones.
+func serverOverlay(t testing.TB, files ...string) overlay {
+	t.Helper()
+	if file := os.Getenv(OverlayVariable); file != "" {
+		files = append([]string{file}, files...)
+	}
+	fromRoot := func(name string) string {
+		if filepath.IsAbs(name) {
+			return name
+		}
+		return filepath.Join(Root(t), name)
+	}
+	changes := overlay{}
+	for _, file := range files {
+		text, err := os.ReadFile(fromRoot(file))
+		require.NoError(t, err)
+		var parsed struct{ Replace map[string]string }
+		require.NoError(t, json.Unmarshal(text, &parsed), file)
+		for original, replacement := range parsed.Replace {
+			source, err := os.ReadFile(fromRoot(replacement))
+			require.NoError(t, err)
+			changes[fromRoot(original)] = string(source)
+		}
+	}
+	return changes
+}
+
+// write puts the overlay into a directory, and returns the file to give to the go command.
+func (o overlay) write(dir string) (string, error) {
+	replace := map[string]string{}
+	for original, source := range o {
+		replace[original] = filepath.Join(dir, fmt.Sprint(len(replace), "-", filepath.Base(original)))
+		if err := os.WriteFile(replace[original], []byte(source), 0o600); err != nil {
+			return "", err
+		}
+	}
+	text, err := json.Marshal(map[string]any{"Replace": replace})
+	if err != nil {
+		return "", err
+	}
+	file := filepath.Join(dir, "overlay.json")
+	return file, os.WriteFile(file, text, 0o600)
+}
+
+var builds sync.Map // program → func() error
 
 // Build compiles a main package such as "./cmd/millrace", once per test binary,
 // and returns the program's path.
 func Build(t testing.TB, pkg string) string {
 	t.Helper()
+	if pkg == serverPackage {
+		return build(t, pkg, serverOverlay(t))
+	}
+	return build(t, pkg, nil)
+}
+
+func build(t testing.TB, pkg string, changes overlay) string {
+	t.Helper()
 	requireMain(t)
-	root, program := Root(t), filepath.Join(sharedDir, path.Base(pkg))
-	build, _ := builds.LoadOrStore(pkg, sync.OnceValue(func() error {
-		// Unlike go build, go run keeps the linked program in Go's cache, where all test packages share it.
-		cmd := exec.Command("go", "run", "-exec", "cp", pkg, program)
-		cmd.Dir = root
-		if out, err := cmd.CombinedOutput(); err != nil {
-			return fmt.Errorf("building %s: %w\n%s", pkg, err, out)
+	root, dir := Root(t), filepath.Join(sharedDir, fmt.Sprintf("build-%.8x", sha256.Sum256(fmt.Append(nil, pkg, changes))))
+	program := filepath.Join(dir, path.Base(pkg))
+	once, _ := builds.LoadOrStore(program, sync.OnceValue(func() error {
+		if err := os.Mkdir(dir, 0o700); err != nil {
+			return err
 		}
-		return nil
+		file, err := changes.write(dir)
+		if err != nil {
+			return err
+		}
+		// Unlike go build, go run keeps the linked program in Go's cache, where all test packages share it.
+		return runIn(root, "go", "run", "-overlay", file, "-exec", "cp", pkg, program)
 	}))
-	require.NoError(t, build.(func() error)())
+	require.NoError(t, once.(func() error)(), "building %s", pkg)
 	return program
 }
