@@ -1,5 +1,6 @@
-// Package chaos runs all five APIs on three frontends through a seeded series of faults, and checks
-// what the clients were told against what the bucket holds afterwards. It knows the server only by HTTP.
+// Package chaos runs all five APIs in three namespaces on three frontends through a seeded series of faults, and checks
+// what the clients were told against what the bucket holds afterwards.
+// Its clients know the server only by HTTP, and its faults only by the names of its keys and objects.
 package chaos
 
 import (
@@ -17,6 +18,8 @@ var (
 	seeds     = flag.Uint64("seeds", 1, "how many seeds to run")
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
 	duration  = flag.Duration("duration", 0, "how long a seed goes on with faults, if each has struck before then")
+	only      = flag.String("faults", "", "the names of the faults to deal, separated by commas (default all)")
+	patience  = flag.Duration("patience", testenv.Patience, "how long the service may take to do what it must, before it counts as stuck")
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }

@@ -20,6 +20,15 @@ const (
 	staleRead  = "stale read"       // a reader missed what was acknowledged before it asked
 	undone     = "undone"           // an acknowledged delete or trim did not last
 	unexpected = "unexpected answer"
+
+	skipped    = "skipped"      // a group passed over an event that no member had acknowledged
+	outOfOrder = "out of order" // a member got an event ahead of an earlier one of its partition
+	rewound    = "rewound"      // a group's committed offset went back
+
+	// The faults report these themselves.
+	stuck     = "stuck"       // the service did not come back, or stopped what had to go on
+	unrefused = "not refused" // a frontend on a wrong or full Redis did not answer 503
+	trespass  = "trespass"    // another deployment was changed
 )
 
 type violation struct{ kind, detail string }
@@ -67,6 +76,7 @@ func check(h *history, final map[string]contents) []violation {
 	for _, r := range h.reads {
 		c.checkRead(r)
 	}
+	c.checkGroup()
 	for _, name := range names {
 		c.checkOrder(name)
 	}
@@ -209,9 +219,13 @@ func (c *checker) checkRead(r read) {
 }
 
 func (c *checker) reportStale(r read, format string, args ...any) {
-	if !slices.ContainsFunc(c.splits, func(s span) bool { return s.began <= r.ended && r.began <= s.ended }) {
+	if !c.mayLag(r.span) {
 		c.report(staleRead, format, args...)
 	}
+}
+
+func (c *checker) mayLag(read span) bool {
+	return slices.ContainsFunc(c.splits, func(s span) bool { return s.began <= read.ended && read.began <= s.ended })
 }
 
 // checkOrder looks at the writes that are known to have landed in a stream.

@@ -18,7 +18,7 @@ import (
 // requestTimeout outlasts a pause, so that what a frontend says when it wakes is heard.
 const requestTimeout = 3 * pauseLength
 
-// clients is what all of a run's clients share. It records their history.
+// clients is what all of a run's clients share.
 type clients struct {
 	frontends []*frontend
 	transport *http.Transport
@@ -26,10 +26,18 @@ type clients struct {
 	start     time.Time
 	// answersToLose is how many of the next acknowledgements will not reach their client.
 	answersToLose atomic.Int64
+	// mu guards what the tenants record.
+	mu sync.Mutex
+}
+
+// tenant is what the clients of one namespace share. It records their history.
+type tenant struct {
+	*clients
+	namespace string
+	counts    *tally
 	// taggedID is the name that Actyx has for the stream tagged.
 	taggedID atomic.Value
 
-	mu sync.Mutex
 	history
 	// passing are the streams that come and go during the run.
 	passing []string
@@ -39,7 +47,7 @@ type clients struct {
 
 // client is one sequential user.
 type client struct {
-	*clients
+	*tenant
 	*rand.Rand
 	// running ends when the client should begin nothing more.
 	running context.Context
@@ -49,6 +57,10 @@ type client struct {
 	sent []*submission
 	// cursor is where a follower goes on.
 	cursor int
+	// seat is its place in the consumer group, if it is a member.
+	seat seat
+	// visit, if there is one, takes all its requests to one frontend.
+	visit *visit
 }
 
 type request struct {
@@ -73,12 +85,12 @@ func (c *clients) record(change func()) {
 	change()
 }
 
-func (c *clients) tail(stream string) (tail int) {
+func (c *tenant) tail(stream string) (tail int) {
 	c.record(func() { tail = c.tails[stream] })
 	return tail
 }
 
-func (c *clients) surprise(r request, a answer) {
+func (c *tenant) surprise(r request, a answer) {
 	c.record(func() {
 		c.surprises = append(c.surprises, fmt.Sprintf("%s %s at %v got %d %.300q", r.method, r.path, a.began, a.status, a.body))
 	})
@@ -98,6 +110,9 @@ func (c *client) anyStream(lasting ...string) string {
 
 // frontend chooses as a load balancer would, which knows of some faults but not in advance.
 func (c *client) frontend() *frontend {
+	if c.visit != nil {
+		return c.visit.frontend
+	}
 	for range 100 {
 		if f := c.frontends[c.IntN(len(c.frontends))]; !f.avoided.Load() {
 			return f
@@ -118,6 +133,7 @@ func (c *client) sendWithin(limit time.Duration, r request) (a answer) {
 	req.GetBody = nil // or net/http would repeat a publish, and the history would lack an attempt
 	req.Header.Set("Authorization", "Bearer "+testenv.AdminKey)
 	req.Header.Set("Content-Type", "application/json")
+	req.Header.Set("S2-Basin", c.namespace)
 	req.Header.Set("S2-Format", "base64")
 	for pair := range slices.Chunk(r.headers, 2) {
 		req.Header.Set(pair[0], pair[1])
@@ -130,6 +146,9 @@ func (c *client) sendWithin(limit time.Duration, r request) (a answer) {
 		a.body, err = io.ReadAll(resp.Body)
 	}
 	a.ended, a.cut = c.now(), err != nil
+	if c.visit != nil {
+		c.visit.hear(a)
+	}
 	return a
 }
 

@@ -1,11 +1,9 @@
 package chaos
 
 import (
-	"net"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
+	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -30,12 +28,21 @@ const (
 	lostNotice      = "fault: notice lost"
 	lostRedisReply  = "fault: Redis's reply to a commit lost"
 	lostClientReply = "fault: reply to a client lost"
+
+	keyDeleted       = "fault: Redis key deleted"
+	memberRemoved    = "fault: member of a Redis key removed"
+	redisForeign     = "fault: frontend led to another deployment's Redis"
+	bucketShared     = "fault: second deployment on the bucket"
+	promotedEarly    = "fault: replica promoted before the address followed"
+	clockAhead       = "fault: frontend with its clock 30 days ahead"
+	redisFull        = "fault: Redis at maxmemory"
+	entryDeleted     = "fault: journal object deleted"
+	sentinelPromoted = "fault: replica promoted by Sentinel"
 )
 
 const (
 	// pauseLength outlasts the backend timeout, the sweep's grace and every lease.
 	pauseLength = 3200 * time.Millisecond
-	splitLength = 600 * time.Millisecond
 	// commitMarker is in every commit that a frontend sends to Redis, and in nothing else.
 	commitMarker = ":writer:"
 )
@@ -43,36 +50,76 @@ const (
 type fault struct {
 	name   string
 	strike func(*run)
+	// signs are the counts that show that it struck.
+	signs []string
 }
 
+// These two are not dealt like the rest: a pause spans other faults, and a wrong clock needs a build.
+const (
+	pauseFault = "pause"
+	clockFault = "clock-ahead"
+)
+
 var faults = []fault{
-	{"kill", (*run).kill},
-	{"restart Redis", (*run).restartRedis},
-	{"empty Redis", (*run).emptyRedis},
-	{"restore a snapshot", (*run).restoreSnapshot},
-	{"fail over", (*run).failOver},
-	{"split", (*run).split},
-	{"slow S3", func(r *run) { r.troubleStore(s3Slow) }},
-	{"failing S3", func(r *run) { r.troubleStore(s3Refusal, s3LateError) }},
-	{"cut S3", func(r *run) { r.troubleStore(s3CutUpload, s3CutDownload) }},
-	{"lose notices", (*run).loseNotices},
-	{"lose replies", (*run).loseReplies},
+	{"kill", (*run).kill, []string{frontendKilled}},
+	{pauseFault, (*run).pause, []string{frontendPaused}},
+	{"restart-redis", (*run).restartRedis, []string{redisRestarted}},
+	{"empty-redis", (*run).emptyRedis, []string{redisEmptied}},
+	{"restore-snapshot", (*run).restoreSnapshot, []string{redisRestored}},
+	{"fail-over", (*run).failOver, []string{redisFailedOver}},
+	{"split", (*run).split, []string{redisSplit}},
+	storeFault("slow-s3", s3Slow),
+	storeFault("failing-s3", s3Refusal, s3LateError),
+	storeFault("cut-s3", s3CutUpload, s3CutDownload),
+	{"lose-notices", (*run).loseNotices, []string{lostNotice}},
+	{"lose-replies", (*run).loseReplies, []string{lostRedisReply, lostClientReply}},
+	{"lose-key", (*run).loseKeys, []string{keyDeleted}},
+	{"lose-member", (*run).loseMembers, []string{memberRemoved}},
+	{"lose-journal-object", (*run).loseJournalObject, []string{entryDeleted}},
+	{"full-redis", (*run).fillRedis, []string{redisFull}},
+	{"promote-early", (*run).promoteEarly, []string{promotedEarly}},
+	{"foreign-redis", (*run).misdirect, []string{redisForeign}},
+	{"second-deployment", (*run).shareBucket, []string{bucketShared}},
+	{clockFault, (*run).joinWithWrongClock, []string{clockAhead}},
+}
+
+func storeFault(name string, kinds ...string) fault {
+	return fault{name, func(r *run) { r.troubleStore(kinds...) }, kinds}
+}
+
+// chosenFaults returns those that -faults names.
+func chosenFaults(t *testing.T) (chosen []fault) {
+	if *only == "" {
+		return faults
+	}
+	var names []string
+	for _, f := range faults {
+		names = append(names, f.name)
+	}
+	for name := range strings.SplitSeq(*only, ",") {
+		require.Contains(t, names, name, "-faults")
+		chosen = append(chosen, faults[slices.Index(names, name)])
+	}
+	return chosen
+}
+
+func (r *run) deals(name string) bool {
+	return slices.ContainsFunc(r.faults, func(f fault) bool { return f.name == name })
 }
 
 // wreak deals out every fault in a seeded order, and then more until the time is up.
-// A pause spans several of the others, so the frontend wakes to a different world.
+// A pause spans those after it, so the frontend wakes to a different world.
 func (r *run) wreak(atLeast time.Duration) {
 	for round := 0; round == 0 || r.now() < atLeast; round++ {
-		pauseAt := r.random.IntN(len(faults) - 3)
-		for i, next := range r.random.Perm(len(faults)) {
+		for _, f := range r.shuffledFaults() {
 			if round > 0 && r.now() >= atLeast {
 				break
 			}
-			if i == pauseAt && r.paused == nil && (round == 0 || r.now()+pauseLength < atLeast) {
-				r.pause()
+			if f.name == pauseFault && r.paused != nil {
+				r.wake()
 			}
-			r.note(faults[next].name)
-			faults[next].strike(r)
+			r.note(f.name)
+			f.strike(r)
 			r.advance()
 			if r.paused != nil && r.now() >= r.wakeAt {
 				r.wake()
@@ -80,9 +127,19 @@ func (r *run) wreak(atLeast time.Duration) {
 		}
 	}
 	if r.paused != nil {
-		time.Sleep(r.wakeAt - r.now())
 		r.wake()
 	}
+}
+
+// shuffledFaults leaves a few faults after the pause.
+func (r *run) shuffledFaults() []fault {
+	order := slices.Clone(r.faults)
+	r.random.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
+	if at := slices.IndexFunc(order, func(f fault) bool { return f.name == pauseFault }); at >= 0 {
+		latest := min(at, max(0, len(order)-4))
+		order[at], order[latest] = order[latest], order[at]
+	}
+	return order
 }
 
 // awake returns the frontends that are not paused, in a seeded order.
@@ -116,7 +173,6 @@ func (r *run) kill() {
 }
 
 func (r *run) pause() {
-	r.note("pause")
 	r.paused = r.awake()[0]
 	r.heldCommit = r.catchCommit(r.paused)
 	r.paused.avoided.Store(true)
@@ -125,6 +181,7 @@ func (r *run) pause() {
 }
 
 func (r *run) wake() {
+	time.Sleep(r.wakeAt - r.now())
 	r.note("wake")
 	r.heldCommit.Release()
 	r.paused.Resume()
@@ -134,128 +191,10 @@ func (r *run) wake() {
 	r.advance()
 }
 
-func (r *run) restartRedis() {
-	r.redis.Restart()
-	r.counts.add(redisRestarted, 1)
-}
-
-func (r *run) emptyRedis() {
-	if r.random.IntN(2) == 0 {
-		require.NoError(r.t, r.redis.Client().FlushAll(r.t.Context()).Err())
-	} else {
-		r.restartRedisFrom(nil)
-	}
-	r.counts.add(redisEmptied, 1)
-}
-
-// restartRedisFrom gives Redis nothing but a snapshot, which it takes for an append-only file of the old kind.
-func (r *run) restartRedisFrom(snapshot []byte) {
-	r.redis.Kill()
-	require.NoError(r.t, os.RemoveAll(filepath.Join(r.redis.Dir, "appendonlydir")))
-	if snapshot != nil {
-		require.NoError(r.t, os.WriteFile(filepath.Join(r.redis.Dir, "appendonly.aof"), snapshot, 0o600))
-	}
-	r.redis.Restart()
-}
-
-// goBack replaces Redis by a copy that lacks acknowledged writes. One frontend is cut off before the copy is
-// made and is the first to meet it, so nothing that this frontend has seen tells it that the copy is stale.
-func (r *run) goBack(copyRedis func() (switchOver func())) {
-	unaware := r.awake()[0]
-	unaware.avoided.Store(true)
-	unaware.toRedis.Hang()
-	switchOver := copyRedis()
-	r.advance()
-	for _, f := range r.frontends {
-		f.toRedis.Hang()
-		f.avoided.Store(true)
-	}
-	switchOver()
-	r.connect(unaware)
-	r.advanceWithVisitors()
-	r.connect(r.frontends...)
-}
-
-// connect points frontends at the present Redis.
-func (r *run) connect(frontends ...*frontend) {
-	for _, f := range frontends {
-		f.toRedis.Retarget(r.redis.Addr)
-		f.toRedis.Heal()
-		f.avoided.Store(f == r.paused)
-	}
-}
-
-func (r *run) restoreSnapshot() {
-	r.goBack(func() func() {
-		client := r.redis.Client()
-		testenv.WaitFor(r.t, "a snapshot", func() bool { return client.Save(r.t.Context()).Err() == nil })
-		snapshot, err := os.ReadFile(filepath.Join(r.redis.Dir, "dump.rdb"))
-		require.NoError(r.t, err)
-		return func() {
-			r.restartRedisFrom(snapshot)
-			require.Positive(r.t, r.redis.Client().DBSize(r.t.Context()).Val(), "keys from the snapshot")
-		}
-	})
-	r.counts.add(redisRestored, 1)
-}
-
-// startReplica returns a replica that is in step, and the link that keeps it so.
-func (r *run) startReplica() (*testenv.Redis, *testenv.Proxy) {
-	replica, link := startRedis(r.t), testenv.NewProxy(r.t, r.redis.Addr)
-	host, port, err := net.SplitHostPort(link.Addr)
-	require.NoError(r.t, err)
-	client := replica.Client()
-	require.NoError(r.t, client.Do(r.t.Context(), "REPLICAOF", host, port).Err())
-	testenv.WaitFor(r.t, "the replica to catch up", func() bool {
-		return strings.Contains(client.Info(r.t.Context(), "replication").Val(), "master_link_status:up")
-	})
-	return replica, link
-}
-
-// promote returns the old primary, which is still running.
-func (r *run) promote(replica *testenv.Redis) (old *testenv.Redis) {
-	client := replica.Client()
-	require.NoError(r.t, client.Do(r.t.Context(), "REPLICAOF", "NO", "ONE").Err())
-	require.Positive(r.t, client.DBSize(r.t.Context()).Val(), "keys on the replica")
-	old, r.redis = r.redis, replica
-	return old
-}
-
-func (r *run) failOver() {
-	replica, link := r.startReplica()
-	r.goBack(func() func() {
-		link.Refuse()
-		return func() { r.promote(replica).Kill() }
-	})
-	r.counts.add(redisFailedOver, 1)
-}
-
-// split is a failover that some frontends do not hear of for a while.
-func (r *run) split() {
-	replica, link := r.startReplica()
-	link.Refuse()
-	r.advance()
-	began, old := r.now(), r.promote(replica)
-	fences := r.counts.of(historiesBegun)
-	r.connect(r.awake()[0])
-	testenv.WaitFor(r.t, "the new primary to be used", func() bool { return r.counts.of(historiesBegun) > fences })
-	time.Sleep(splitLength) // there is no progress to wait for, since each side keeps shutting the other out
-	old.Kill()
-	r.connect(r.frontends...)
-	r.record(func() { r.splits = append(r.splits, span{began, r.now()}) })
-	r.counts.add(redisSplit, 1)
-}
-
-// await waits until something has been counted so many more times.
-func (r *run) await(name string, more int) {
-	goal := r.counts.of(name) + more
-	testenv.WaitFor(r.t, name, func() bool { return r.counts.of(name) >= goal })
-}
-
 func (r *run) troubleStore(faults ...string) {
 	before := r.counts.all()
 	r.store.inject(faults...)
-	testenv.WaitFor(r.t, strings.Join(faults, " and "), func() bool {
+	r.waitFor(strings.Join(faults, " and "), func() bool {
 		return !slices.ContainsFunc(faults, func(f string) bool { return r.counts.of(f) < before[f]+8/len(faults) })
 	})
 	r.store.inject()
@@ -272,7 +211,7 @@ func (r *run) loseNotices() {
 	for _, f := range r.frontends {
 		f.toRedis.DropMessages()
 	}
-	testenv.WaitFor(r.t, "notices to lose", func() bool { return dropped() >= before+20 })
+	r.waitFor("notices to lose", func() bool { return dropped() >= before+20 })
 	r.connect(r.frontends...)
 	r.counts.add(lostNotice, dropped()-before)
 }
@@ -284,5 +223,5 @@ func (r *run) loseReplies() {
 	}
 	goal := r.counts.of(lostClientReply) + 10
 	r.answersToLose.Store(10)
-	testenv.WaitFor(r.t, "replies to lose", func() bool { return r.counts.of(lostClientReply) >= goal })
+	r.waitFor("replies to lose", func() bool { return r.counts.of(lostClientReply) >= goal })
 }

@@ -71,11 +71,34 @@ type life struct {
 	forkedAt int
 }
 
-// history is all that the clients sent and were told.
+// delivery is a batch that a member of the consumer group received.
+type delivery struct {
+	span
+	member string
+	events []event
+	// offered is when the member began to acknowledge it, and settled is when that had surely taken effect. Either may be never.
+	offered, settled time.Duration
+}
+
+type event struct {
+	sighting
+	partition int
+}
+
+// progress is the group's offsets, by partition, as someone was told them.
+type progress struct {
+	span
+	offsets []int
+}
+
+// history is all that the clients of one namespace sent and were told.
 type history struct {
 	streams map[string]*life
 	writes  []*write
 	reads   []read
+	// deliveries and progress are of the one group, which has read the stream jobs to its end when the run is over.
+	deliveries []*delivery
+	progress   []progress
 	// surprises are answers that the request should never get, such as a 500.
 	surprises []string
 	// splits are the times with two Redis primaries, when a read may be out of date but never wrong.

@@ -44,11 +44,13 @@ type s2Batch struct {
 
 type eventPage struct {
 	Events []struct {
-		Position int `json:"sequence_number"`
-		Data     json.RawMessage
+		Position  int `json:"sequence_number"`
+		Partition int `json:"partition_id"`
+		Data      json.RawMessage
 	}
 	Pagination struct {
-		HasMore bool `json:"has_more"`
+		HasMore bool   `json:"has_more"`
+		Cursor  string `json:"next_cursor"`
 	}
 }
 

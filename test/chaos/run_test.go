@@ -6,11 +6,8 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net/http"
-	"os"
 	"slices"
-	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -19,98 +16,88 @@ import (
 	"github.com/millrace-streams/millrace/test/testenv"
 )
 
-const sweepGrace = time.Second
+// Every namespace has streams of the same names, so that one which is mistaken for another shows.
+var namespaces = []string{"millrace", "tenant-two", "tenant-three"}
 
-// The cache is small so that reads go to the bucket.
-var serverFlags = []string{
-	"--ack", "journal", "--upkeep-interval", "200ms", "--sweep-grace", sweepGrace.String(),
-	"--backend-timeout", "2s", "--long-poll-timeout", "1s", "--cache-size", "1MiB", "--admin-key", testenv.AdminKey,
-}
-
-// What is counted, beside the faults and the kinds of write and read.
-const (
-	acknowledgedWrites = "writes acknowledged"
-	repeats            = "old requests repeated"
-	creations          = "streams created"
-	forks              = "streams forked"
-	deletions          = "streams deleted"
-	sweptSegments      = "upkeep: segments deleted"
-	checkpoints        = "upkeep: checkpoints"
-	historiesBegun     = "recoveries begun"
-)
-
-// mix is the clients of a run: what each does, how many there are, and how long they rest.
+// mix is the clients of each namespace: what each does, how many there are, and how long they rest.
 var mix = []struct {
 	name  string
 	act   func(*client)
 	count int
 	rest  time.Duration
 }{
-	{"plain", (*client).appendPlainly, 4, 20 * time.Millisecond},
-	{"producer", (*client).appendAsProducer, 3, 20 * time.Millisecond},
-	{"publisher", (*client).publishIdempotently, 3, 20 * time.Millisecond},
-	{"intake", (*client).submitToIntake, 2, 20 * time.Millisecond},
-	{"conditional", (*client).appendConditionally, 2, 20 * time.Millisecond},
-	{"session", (*client).appendInSession, 2, 50 * time.Millisecond},
-	{"actyx", (*client).publishTagged, 3, 20 * time.Millisecond},
-	{"offender", (*client).breakARule, 2, 30 * time.Millisecond},
-	{"trimmer", (*client).trimHalf, 1, 200 * time.Millisecond},
-	{"churner", (*client).churn, 1, 60 * time.Millisecond},
-	{"browser", (*client).browse, 4, 30 * time.Millisecond},
-	{"poller", follow(durableFollower, orders), 1, 10 * time.Millisecond},
-	{"consumer", follow(eventsFollower, intake), 1, 10 * time.Millisecond},
+	{"plain", (*client).appendPlainly, 2, 40 * time.Millisecond},
+	{"producer", (*client).appendAsProducer, 1, 30 * time.Millisecond},
+	{"publisher", (*client).publishIdempotently, 1, 30 * time.Millisecond},
+	{"intake", (*client).submitToIntake, 1, 50 * time.Millisecond},
+	{"conditional", (*client).appendConditionally, 2, 80 * time.Millisecond},
+	{"session", (*client).appendInSession, 1, 100 * time.Millisecond},
+	{"actyx", (*client).publishTagged, 1, 40 * time.Millisecond},
+	{"dispatcher", (*client).publishJobs, 1, 50 * time.Millisecond},
+	{"offender", (*client).breakARule, 1, 80 * time.Millisecond},
+	{"trimmer", (*client).trimHalf, 1, 300 * time.Millisecond},
+	{"churner", (*client).churn, 1, 150 * time.Millisecond},
+	{"browser", (*client).browse, 2, 60 * time.Millisecond},
+	{"poller", follow(durableFollower, orders), 1, 40 * time.Millisecond},
+	{"consumer", follow(eventsFollower, intake), 1, 40 * time.Millisecond},
 	{"listener", follow(s2Follower, trimmed), 1, 20 * time.Millisecond},
 	{"subscriber", follow(actyxFollower, tagged), 1, 20 * time.Millisecond},
-}
-
-type frontend struct {
-	*testenv.Process
-	url     string
-	toRedis *testenv.Proxy
-	// avoided keeps new requests away, or all the clients would soon be waiting for this frontend.
-	avoided atomic.Bool
+	{"member", (*client).consumeInGroup, 2, 80 * time.Millisecond},
+	{"monitor", func(c *client) { c.checkProgress() }, 1, 100 * time.Millisecond},
 }
 
 // run is one seed on a deployment of its own. The seed fixes the order of the faults and
 // seeds each client's choices; how they interleave is up to the machine.
 type run struct {
 	*clients
-	t      *testing.T
-	seed   uint64
-	random *rand.Rand
-	redis  *testenv.Redis
-	store  *storeProxy
-	users  []*client
-	work   sync.WaitGroup
+	t       *testing.T
+	seed    uint64
+	random  *rand.Rand
+	faults  []fault
+	tenants []*tenant
+	users   []*client
+	work    sync.WaitGroup
+
+	program   testenv.Program
+	clock     *testenv.WrongClock
+	redis     *testenv.Redis
+	sentinel  *sentinel // nil if the frontends are given the address of Redis
+	bucket    testenv.Bucket
+	store     *storeProxy
+	neighbour *neighbour // nil until a fault needs it
 
 	paused     *frontend
 	heldCommit *testenv.Trap
 	wakeAt     time.Duration
 	timeline   []string
+	// found has the violations that the faults saw for themselves.
+	found []violation
 }
 
-// The faults are kills, which lose nothing that Redis has written, so syncing would only cost time.
-func startRedis(t *testing.T) *testenv.Redis {
-	return testenv.StartRedis(t, "--appendfsync", "no", "--repl-diskless-sync", "no", "--hz", "50")
-}
-
+// startRun takes the server to test. The frontend with the wrong clock is built apart, so a
+// mutant reaches it only through testenv.OverlayVariable.
 func startRun(t *testing.T, program string, seed uint64) *run {
-	r := &run{t: t, seed: seed, random: rand.New(rand.NewPCG(seed, 0)), redis: startRedis(t), clients: &clients{
-		transport: &http.Transport{MaxIdleConnsPerHost: 64}, counts: new(tally),
-		history: history{streams: map[string]*life{}}, tails: map[string]int{},
-	}}
+	r := &run{
+		t: t, seed: seed, random: rand.New(rand.NewPCG(seed, 0)), faults: chosenFaults(t), program: testenv.Program{Path: program},
+		clients: &clients{transport: &http.Transport{MaxIdleConnsPerHost: 64}, counts: new(tally)},
+	}
 	t.Cleanup(r.transport.CloseIdleConnections)
-	bucket := testenv.NewBucket(t)
-	r.store = startStoreProxy(t, bucket.Endpoint, rand.New(rand.NewPCG(seed, 1)), r.counts)
-	for range 3 {
-		addr, toRedis := testenv.ReserveAddr(t), testenv.NewProxy(t, r.redis.Addr)
-		places := []string{"serve", "--listen", addr, "--redis-url", "redis://" + toRedis.Addr, "--s3-endpoint", r.store.url, "--s3-bucket", bucket.Name}
-		process := testenv.Start(t, testenv.Command{
-			Path: program, Args: slices.Concat(places, serverFlags, strings.Fields(os.Getenv("CHAOS_FLAGS"))),
-			Dir: t.TempDir(), Env: bucket.Env(),
-			Ready: func(output string) bool { return strings.Contains(output, "msg=listening") },
+	if r.deals(clockFault) {
+		r.clock = testenv.NewWrongClock(t, clockError)
+	}
+	for _, name := range namespaces {
+		r.tenants = append(r.tenants, &tenant{
+			clients: r.clients, namespace: name, counts: &tally{total: r.counts},
+			history: history{streams: map[string]*life{}}, tails: map[string]int{},
 		})
-		r.frontends = append(r.frontends, &frontend{Process: process, url: "http://" + addr, toRedis: toRedis})
+	}
+	r.redis, r.bucket = startRedis(t), testenv.NewBucket(t)
+	r.store = startStoreProxy(t, r.bucket.Endpoint, rand.New(rand.NewPCG(seed, 1)), r.counts)
+	if seed%sentinelEvery == 0 {
+		r.sentinel = startSentinel(t, r.redis)
+	}
+	for range 3 {
+		r.frontends = append(r.frontends, r.join(r.program))
 	}
 	r.start = time.Now()
 	return r
@@ -120,28 +107,59 @@ func (r *run) note(event string) {
 	r.timeline = append(r.timeline, fmt.Sprintf("%.2fs %s", r.now().Seconds(), event))
 }
 
-// advance waits for enough writes that some were both sent and acknowledged after the call.
-func (r *run) advance() { r.await(acknowledgedWrites, 40) }
+func (r *run) report(kind, format string, args ...any) {
+	r.found = append(r.found, violation{kind, fmt.Sprintf("at %v, ", r.now()) + fmt.Sprintf(format, args...)})
+}
+
+// gaveUp is the panic with which waitFor ends a run.
+type gaveUp struct{}
+
+// waitFor is for what the server must do. Giving up is a violation and not a failure of the test, so that it can catch a mutant.
+func (r *run) waitFor(what string, done func() bool) {
+	for deadline := r.now() + *patience; !done(); time.Sleep(10 * time.Millisecond) {
+		if r.now() > deadline {
+			r.report(stuck, "gave up waiting for %s", what)
+			panic(gaveUp{})
+		}
+	}
+}
+
+// advance waits for enough writes in each namespace that some were both sent and acknowledged after the call.
+func (r *run) advance() {
+	before := map[*tenant]int{}
+	for _, t := range r.tenants {
+		before[t] = t.counts.of(acknowledgedWrites)
+	}
+	for _, t := range r.tenants {
+		r.waitFor("writes in "+t.namespace, func() bool { return t.counts.of(acknowledgedWrites) >= before[t]+20 })
+	}
+}
 
 // advanceWithVisitors is advance for when the usual clients may all be waiting on frontends that are cut off.
 func (r *run) advanceWithVisitors() {
 	running, stop := context.WithCancel(r.t.Context())
 	defer stop()
-	for range 10 {
-		r.startClient(running, "visitor", (*client).appendPlainly, 5*time.Millisecond)
+	for _, t := range r.tenants {
+		for range 4 {
+			r.keepBusy(r.newClient(running, t, "visitor"), (*client).appendPlainly, 5*time.Millisecond)
+		}
 	}
 	r.advance()
 }
 
-func (r *run) newClient(running context.Context, name string) *client {
+func (r *run) newClient(running context.Context, t *tenant, name string) *client {
 	number := uint64(len(r.users))
-	c := &client{clients: r.clients, Rand: rand.New(rand.NewPCG(r.seed, 2+number)), running: running, name: fmt.Sprint(name, number)}
+	c := &client{tenant: t, Rand: rand.New(rand.NewPCG(r.seed, 2+number)), running: running, name: fmt.Sprint(name, number)}
 	r.users = append(r.users, c)
 	return c
 }
 
-func (r *run) startClient(running context.Context, name string, act func(*client), rest time.Duration) {
-	c := r.newClient(running, name)
+// owner returns a client for the test's own goroutine.
+func (r *run) owner(t *tenant) *client { return r.newClient(r.t.Context(), t, "owner") }
+
+func (r *run) anyTenant() *tenant { return r.tenants[r.random.IntN(len(r.tenants))] }
+
+func (r *run) keepBusy(c *client, act func(*client), rest time.Duration) {
 	r.work.Go(func() {
 		for c.rest(rest) {
 			act(c)
@@ -149,61 +167,101 @@ func (r *run) startClient(running context.Context, name string, act func(*client
 	})
 }
 
-// play runs the clients through the faults, and returns what the checker finds.
+// play runs the clients through the faults, and returns the violations.
 func (r *run) play(atLeast time.Duration) []violation {
-	owner := r.newClient(r.t.Context(), "owner")
-	for _, name := range []string{orders, ledger, trimmed, intake, tagged} {
-		settings := fmt.Sprintf(`{"name":%q,"queryable":%t}`, name, name != trimmed) // or every query would warn of its gap
-		testenv.WaitFor(r.t, "stream "+name, func() bool {
-			a := owner.send(request{http.MethodPost, "/v2/streams", settings, nil})
-			return a.ok() || a.status == http.StatusConflict
-		})
-		r.streams[name] = &life{created: step{span{0, r.now()}, acknowledged}}
+	final := r.finish(atLeast)
+	for _, t := range r.tenants {
+		var found []violation
+		if final != nil {
+			found = check(&t.history, final[t])
+		} else { // the history alone cannot be checked, but its surprises may say why the run got stuck
+			found = check(&history{surprises: t.surprises}, nil)
+		}
+		for _, v := range found {
+			r.found = append(r.found, violation{v.kind, "in " + t.namespace + ", " + v.detail})
+		}
 	}
+	return r.found
+}
 
+// finish returns the streams of each namespace after the run, or nil if it got stuck.
+func (r *run) finish(atLeast time.Duration) map[*tenant]map[string]contents {
+	defer func() {
+		if cause := recover(); cause != nil && cause != (gaveUp{}) {
+			panic(cause)
+		}
+	}()
 	running, stop := context.WithCancel(r.t.Context())
 	defer r.work.Wait()
 	defer stop()
-	for _, m := range mix {
-		for range m.count {
-			r.startClient(running, m.name, m.act, m.rest)
+	for _, t := range r.tenants {
+		r.furnish(r.owner(t))
+	}
+	for _, t := range r.tenants {
+		for _, m := range mix {
+			for range m.count {
+				r.keepBusy(r.newClient(running, t, m.name), m.act, m.rest)
+			}
 		}
 	}
 	r.advance()
 	r.wreak(atLeast)
 	r.note("calm")
-	testenv.WaitFor(r.t, "upkeep to delete segments and write a checkpoint", func() bool {
-		return r.counts.of(sweptSegments) > 0 && r.counts.of(checkpoints) > 0
+	r.waitFor("upkeep to delete segments, write a checkpoint and prune the journal", func() bool {
+		return r.counts.of(sweptSegments) > 0 && r.counts.of(checkpoints) > 0 && r.counts.of(prunedEntries) > 0
 	})
 	stop()
 	r.work.Wait()
-	return check(&r.history, r.readBucket(owner))
+	r.wipe()
+	final := map[*tenant]map[string]contents{}
+	for _, t := range r.tenants {
+		final[t] = r.readBack(r.owner(t))
+	}
+	r.note("end")
+	return final
 }
 
-// readBucket returns the streams as a new frontend finds them, with nothing left but the bucket.
-func (r *run) readBucket(owner *client) map[string]contents {
+// furnish gives a namespace its lasting streams and its group.
+func (r *run) furnish(owner *client) {
+	for name, creation := range lastingStreams() {
+		r.waitFor("stream "+name, func() bool { return owner.create(name, creation) })
+	}
+	for _, name := range []string{leased, dated, retained} {
+		for range 2 { // retention may spare the latest append
+			r.waitFor("records in "+name, func() bool { return owner.appendTo(name) })
+		}
+	}
+	r.waitFor("the group", func() bool { return owner.poll(0) })
+	owner.leave()
+}
+
+// wipe leaves one new frontend, and nothing else but the bucket.
+func (r *run) wipe() {
 	r.note("final wipe")
 	for _, f := range r.frontends {
-		select {
-		case <-f.Exited():
-			r.t.Error("a frontend exited by itself")
-		default:
-		}
-		f.Kill()
+		r.stop(f)
 		f.avoided.Store(true)
 	}
 	r.restartRedisFrom(nil)
 	require.Zero(r.t, r.redis.Client().DBSize(r.t.Context()).Val())
 	r.frontends[0].Restart()
+}
 
+// readBack returns the streams of a namespace, once nothing more can be added to them.
+func (r *run) readBack(owner *client) map[string]contents {
+	// An answer that the checker will report ends the wait too.
+	settle := func(what string, try func() bool) {
+		surprises := len(owner.surprises)
+		r.waitFor(what+" in "+owner.namespace, func() bool { return try() || len(owner.surprises) > surprises })
+	}
 	for _, c := range r.users {
-		if len(c.sent) > 0 {
-			r.settle("an answer to a repeated request", func() bool { return c.attempt(c.sent[len(c.sent)-1]) })
+		if c.tenant == owner.tenant && len(c.sent) > 0 {
+			settle("an answer to a repeated request", func() bool { return c.attempt(c.sent[len(c.sent)-1]) })
 		}
 	}
 	final := map[string]contents{}
-	for _, name := range slices.Sorted(maps.Keys(r.streams)) {
-		r.settle("the final read of "+name, func() bool {
+	for _, name := range slices.Sorted(maps.Keys(owner.streams)) {
+		settle("the final read of "+name, func() bool {
 			whole, ok := owner.readWhole(name)
 			if whole != nil {
 				final[name] = *whole
@@ -211,54 +269,8 @@ func (r *run) readBucket(owner *client) map[string]contents {
 			return ok
 		})
 	}
-	r.note("end")
+	if whole, exists := final[jobs]; exists {
+		settle("the group to reach the end", func() bool { return owner.drain(whole.end()) })
+	}
 	return final
-}
-
-// settle tries until it succeeds, or gets an answer that the checker will report.
-func (r *run) settle(what string, try func() bool) {
-	surprises := len(r.surprises)
-	testenv.WaitFor(r.t, what, func() bool { return try() || len(r.surprises) > surprises })
-}
-
-// count adds the history to the counts, and returns those that are too low for the run to mean anything.
-func (r *run) count() (lacking []string) {
-	for _, w := range r.writes {
-		switch w.outcome {
-		case acknowledged:
-			r.counts.add("acknowledged: "+w.kind, 1)
-			r.counts.add("records acknowledged", len(w.records))
-		case rejected:
-			r.counts.add("writes rejected", 1)
-		case unknown:
-			r.counts.add("writes with an unknown outcome", 1)
-		}
-	}
-	for _, read := range r.reads {
-		if !read.absent {
-			r.counts.add("records seen: "+read.kind, len(read.saw))
-		}
-	}
-	least := map[string]int{
-		acknowledgedWrites: 600, "writes rejected": 20, "writes with an unknown outcome": 1, repeats: 10,
-		"acknowledged: " + trimCommand: 1, forks: 1, deletions: 1, sweptSegments: 1, checkpoints: 1,
-	}
-	for _, kind := range []string{plainAppend, producerAppend, idempotentPublish, intakeEvent, conditionalAppend, sessionBatch, actyxPublish} {
-		least["acknowledged: "+kind] = 10
-	}
-	for _, kind := range []string{durableRead, durableFollower, eventsRead, eventsFollower, s2Read, s2Follower, actyxQuery, actyxFollower} {
-		least["records seen: "+kind] = 10
-	}
-	for _, fault := range []string{
-		frontendKilled, frontendPaused, redisRestarted, redisEmptied, redisRestored, redisFailedOver, redisSplit,
-		s3Slow, s3Refusal, s3LateError, s3CutUpload, s3CutDownload, lostNotice, lostRedisReply, lostClientReply,
-	} {
-		least[fault] = 1
-	}
-	for name, n := range least {
-		if got := r.counts.of(name); got < n {
-			lacking = append(lacking, fmt.Sprintf("%s: %d of %d", name, got, n))
-		}
-	}
-	return lacking
 }

@@ -122,6 +122,7 @@ func (p *storeProxy) countWork(r *http.Request, sent []byte) {
 	switch {
 	case r.URL.Query().Has("delete"):
 		p.counts.add(sweptSegments, bytes.Count(sent, []byte("/segments/")))
+		p.counts.add(prunedEntries, bytes.Count(sent, []byte("/journal/")))
 	case r.Method == http.MethodPut && strings.Contains(r.URL.Path, "/checkpoints/") && strings.HasSuffix(r.URL.Path, "-0"):
 		p.counts.add(checkpoints, 1)
 	case r.Method == http.MethodPut && strings.HasSuffix(r.URL.Path, "-fence"):

@@ -46,23 +46,64 @@ func (c *client) churn() {
 
 // delete leaves the stream in use until it is surely gone.
 func (c *client) delete(name string) {
-	d := &step{span: span{c.now(), never}}
-	c.record(func() { c.streams[name].deleted = d })
+	for !c.tryDelete(name) && c.rest(20*time.Millisecond) {
+		c.counts.add("retries", 1)
+	}
+}
+
+// tryDelete reports whether the stream is surely gone.
+func (c *client) tryDelete(name string) bool {
+	var d *step
+	var first bool
+	c.record(func() {
+		l := c.streams[name]
+		if first = l.deleted == nil; first {
+			l.deleted = &step{span: span{c.now(), never}}
+		}
+		d = l.deleted
+	})
 	r := request{method: http.MethodDelete, path: "/v1/stream/" + name}
-	for first := true; ; first = false {
-		a := c.send(r)
-		if first && a.absent() {
-			c.surprise(r, a)
+	a := c.send(r)
+	if first && a.absent() {
+		c.surprise(r, a)
+	}
+	if c.judge(deletions, name, r, a) == unknown {
+		return false
+	}
+	d.outcome, d.ended = acknowledged, a.ended
+	c.record(func() { c.passing = slices.DeleteFunc(c.passing, func(s string) bool { return s == name }) })
+	c.counts.add(deletions, 1)
+	return true
+}
+
+// create makes a stream that is not a passing one, and reports whether it surely exists.
+func (c *client) create(name string, r request) bool {
+	c.record(func() {
+		if c.streams[name] == nil {
+			c.streams[name] = &life{created: step{span: span{c.now(), never}}}
 		}
-		if c.judge(deletions, name, r, a) != unknown {
-			d.outcome, d.ended = acknowledged, a.ended
-			c.record(func() { c.passing = slices.DeleteFunc(c.passing, func(s string) bool { return s == name }) })
-			c.counts.add(deletions, 1)
-			return
-		}
-		if !c.rest(20 * time.Millisecond) {
-			return
-		}
+	})
+	a := c.send(r)
+	if !a.ok() && a.status != http.StatusConflict {
+		return false
+	}
+	c.record(func() { c.streams[name].created.ended, c.streams[name].created.outcome = a.ended, acknowledged })
+	return true
+}
+
+// lastingStreams has the request that creates each.
+func lastingStreams() map[string]request {
+	const week = 7 * 24 * time.Hour
+	post := func(name, settings string) request {
+		return request{http.MethodPost, "/v2/streams", fmt.Sprintf(`{"name":%q%s}`, name, settings), nil}
+	}
+	return map[string]request{
+		orders: post(orders, ""), ledger: post(ledger, ""), intake: post(intake, ""), tagged: post(tagged, ""),
+		trimmed:  post(trimmed, `,"queryable":false`), // or every query would warn of its gap
+		jobs:     post(jobs, fmt.Sprintf(`,"partitions":%d`, partitions)),
+		retained: post(retained, fmt.Sprintf(`,"retention_seconds":%.0f`, week.Seconds())),
+		leased:   {http.MethodPut, "/v1/stream/" + leased, "", []string{"Stream-TTL", fmt.Sprintf("%.0f", week.Seconds())}},
+		dated:    {http.MethodPut, "/v1/stream/" + dated, "", []string{"Stream-Expires-At", time.Now().Add(week).UTC().Format(time.RFC3339)}},
 	}
 }
 

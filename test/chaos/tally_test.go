@@ -12,9 +12,14 @@ import (
 type tally struct {
 	mu     sync.Mutex
 	counts map[string]int
+	// total, if there is one, counts the same too.
+	total *tally
 }
 
 func (t *tally) add(name string, n int) {
+	if t.total != nil {
+		t.total.add(name, n)
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.counts == nil {

@@ -17,6 +17,11 @@ const (
 	trimmed = "trimmed" // its name starts those of its forks too
 	intake  = "intake"
 	tagged  = "tagged"
+	jobs    = "jobs" // read by a consumer group
+	// A clock that is a month ahead takes these for expired.
+	leased   = "week-to-live"
+	dated    = "ends-in-a-week"
+	retained = "week-of-retention"
 )
 
 // The kinds of write.
@@ -28,14 +33,20 @@ const (
 	conditionalAppend = "S2 conditional append"
 	sessionBatch      = "S2 session batch"
 	actyxPublish      = "Actyx publish"
+	keyedPublish      = "keyed publish"
 	trimCommand       = "trim"
 	forbiddenWrite    = "forbidden write"
 )
 
 func (c *client) key() string { return fmt.Sprint(c.name, "-", c.batches) }
 
-func (c *client) appendPlainly() {
-	c.attempt(durableAppend(c.batch(plainAppend, c.anyStream(orders, trimmed), 3)))
+func (c *client) appendPlainly() { c.appendTo(c.anyStream(orders, trimmed)) }
+
+// appendTo tries once, and reports whether the append was acknowledged.
+func (c *client) appendTo(stream string) bool {
+	w := c.batch(plainAppend, stream, 3)
+	c.attempt(durableAppend(w))
+	return w.outcome == acknowledged
 }
 
 func (c *client) appendAsProducer() {
@@ -45,6 +56,15 @@ func (c *client) appendAsProducer() {
 func (c *client) publishIdempotently() {
 	w := c.batch(idempotentPublish, c.anyStream(orders, trimmed), 3)
 	c.insistAndRepeat(publish(w, c.key()))
+}
+
+// publishJobs gives each event one of a few keys, which spreads a batch over the partitions.
+func (c *client) publishJobs() {
+	s := publish(c.batch(keyedPublish, jobs, 4), c.key())
+	for range s.records {
+		s.body = strings.Replace(s.body, `{"type"`, fmt.Sprintf(`{"key":"key-%d","type"`, c.IntN(16)), 1)
+	}
+	c.insist(s)
 }
 
 func (c *client) submitToIntake() {
