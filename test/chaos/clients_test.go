@@ -26,6 +26,9 @@ type clients struct {
 	start     time.Time
 	// answersToLose is how many of the next acknowledgements will not reach their client.
 	answersToLose atomic.Int64
+	// lull makes the clients rest much longer.
+	lull atomic.Bool
+
 	// mu guards what the tenants record.
 	mu sync.Mutex
 }
@@ -175,6 +178,9 @@ func (c *client) judge(kind, stream string, r request, a answer, refusals ...int
 
 // rest paces a client, and reports whether it should go on.
 func (c *client) rest(about time.Duration) bool {
+	if c.lull.Load() {
+		about = max(about, 500*time.Millisecond)
+	}
 	select {
 	case <-time.After(about/2 + time.Duration(c.Int64N(int64(about)))):
 		return true

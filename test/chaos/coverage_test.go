@@ -21,6 +21,9 @@ const (
 	historiesBegun     = "recoveries begun"
 )
 
+// leastWrites is how many each namespace gets, however few the faults.
+const leastWrites = 300
+
 // count adds the history to the counts, and returns those that are too low for the run to mean anything.
 func (r *run) count() (lacking []string) {
 	need := func(where string, counts *tally, least map[string]int) {
@@ -31,7 +34,7 @@ func (r *run) count() (lacking []string) {
 		}
 	}
 	least := map[string]int{
-		acknowledgedWrites: 200, rejectedWrites: 10, repeats: 5, "acknowledged: " + trimCommand: 1, forks: 1, deletions: 1,
+		acknowledgedWrites: leastWrites, rejectedWrites: 10, repeats: 5, "acknowledged: " + trimCommand: 1, forks: 1, deletions: 1,
 		deliveredEvents: 10, settledBatches: 5, progressChecks: 10,
 	}
 	for _, kind := range []string{

@@ -120,20 +120,34 @@ func (r *run) latestCheckpoint(t *tenant) (latest mark) {
 	return latest
 }
 
+// soleCopy returns a recent journal object with a commit that no other has, since their ranges may overlap.
+// It is not the newest, whose loss would leave no hole.
+func (r *run) soleCopy(t *tenant) (name string, commit mark) {
+	holders, newest := map[mark][]string{}, ""
+	for _, newest = range r.objects(t.namespace + "/journal/") {
+		var history, first, last uint64
+		_, err := fmt.Sscanf(newest, "%16x-%16x-%16x", &history, &first, &last)
+		require.NoError(r.t, err, newest)
+		for n := first; n <= last; n++ {
+			holders[mark{history, n}] = append(holders[mark{history, n}], newest)
+		}
+	}
+	for m, names := range holders {
+		if len(names) == 1 && names[0] != newest && m.after(commit) {
+			name, commit = names[0], m
+		}
+	}
+	return name, commit
+}
+
 // loseJournalObject deletes an object that a recovery would need. A replica then attaches, which
 // may make the frontends compare Redis with the bucket, though Redis has lost nothing.
 func (r *run) loseJournalObject() {
 	t := r.anyTenant()
 	var hole mark
 	r.waitFor("a journal object that no checkpoint covers", func() bool {
-		names := r.objects(t.namespace + "/journal/")
-		if len(names) < 2 {
-			return false
-		}
-		name := names[len(names)-2]
-		_, err := fmt.Sscanf(name, "%16x-%16x-%16x", &hole.history, new(uint64), &hole.commit)
-		require.NoError(r.t, err, name)
-		if !hole.after(r.latestCheckpoint(t)) {
+		var name string
+		if name, hole = r.soleCopy(t); !hole.after(r.latestCheckpoint(t)) {
 			return false
 		}
 		r.bucket.Delete(r.t, t.namespace+"/journal/"+name)
@@ -143,8 +157,17 @@ func (r *run) loseJournalObject() {
 	r.counts.add(entryDeleted, 1)
 	replica, _ := r.startReplica()
 	replica.Kill()
+	seen := -1
 	// To lose Redis before then would be to lose both copies.
-	r.waitFor("a checkpoint to cover the hole in "+t.namespace, func() bool { return !hole.after(r.latestCheckpoint(t)) })
+	r.waitForUpkeep("a checkpoint to cover the hole in "+t.namespace, func() bool {
+		// A listing is costly, so there is one only for each new checkpoint.
+		written := r.counts.of(checkpoints)
+		if written == seen {
+			return false
+		}
+		seen = written
+		return !hole.after(r.latestCheckpoint(t))
+	})
 }
 
 // fullLength spans a few passes of upkeep.
@@ -153,12 +176,12 @@ const fullLength = 700 * time.Millisecond
 // fillRedis requires appends to be refused, and reads and deletes to go on.
 func (r *run) fillRedis() {
 	owner := r.owner(r.anyTenant())
-	spare := "spare-" + owner.name
-	// A creation that was not answered could arrive after the delete.
-	for !owner.create(spare, request{method: http.MethodPut, path: "/v1/stream/" + spare}) {
-		r.advance()
-		spare += "-again"
-	}
+	var spare string
+	r.waitFor("a stream to delete", func() bool {
+		owner.batches++ // each attempt has its own name, since one that is not answered could arrive after the delete
+		spare = "spare-" + owner.key()
+		return owner.create(spare, request{method: http.MethodPut, path: "/v1/stream/" + spare})
+	})
 	r.waitFor("records in "+spare, func() bool { return owner.appendTo(spare) })
 
 	r.configureRedis("maxmemory", "1")

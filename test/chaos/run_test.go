@@ -124,6 +124,13 @@ func (r *run) waitFor(what string, done func() bool) {
 	}
 }
 
+// waitForUpkeep eases the load meanwhile. On a busy machine the clients leave upkeep further behind with each pass.
+func (r *run) waitForUpkeep(what string, done func() bool) {
+	r.lull.Store(true)
+	defer r.lull.Store(false)
+	r.waitFor(what, done)
+}
+
 // advance waits for enough writes in each namespace that some were both sent and acknowledged after the call.
 func (r *run) advance() {
 	before := map[*tenant]int{}
@@ -131,7 +138,7 @@ func (r *run) advance() {
 		before[t] = t.counts.of(acknowledgedWrites)
 	}
 	for _, t := range r.tenants {
-		r.waitFor("writes in "+t.namespace, func() bool { return t.counts.of(acknowledgedWrites) >= before[t]+20 })
+		r.waitFor("writes in "+t.namespace, func() bool { return t.counts.of(acknowledgedWrites) >= before[t]+16 })
 	}
 }
 
@@ -207,7 +214,10 @@ func (r *run) finish(atLeast time.Duration) map[*tenant]map[string]contents {
 	r.advance()
 	r.wreak(atLeast)
 	r.note("calm")
-	r.waitFor("upkeep to delete segments, write a checkpoint and prune the journal", func() bool {
+	for _, t := range r.tenants {
+		r.waitFor("enough writes in "+t.namespace, func() bool { return t.counts.of(acknowledgedWrites) >= leastWrites })
+	}
+	r.waitForUpkeep("upkeep to delete segments, write a checkpoint and prune the journal", func() bool {
 		return r.counts.of(sweptSegments) > 0 && r.counts.of(checkpoints) > 0 && r.counts.of(prunedEntries) > 0
 	})
 	stop()

@@ -41,6 +41,7 @@ func portOf(addr string) string { return addr[strings.LastIndex(addr, ":")+1:] }
 func startSentinel(t *testing.T, primary *testenv.Redis) *sentinel {
 	node := testenv.StartNode(t, nil, "sentinel monitor main 127.0.0.1 "+portOf(primary.Addr)+" 1",
 		fmt.Sprint("sentinel down-after-milliseconds main ", patientMillis), "sentinel failover-timeout main 20000")
+	node.Do("SENTINEL", "DEBUG", "INFO-PERIOD", 500) // or it takes 10 seconds to find a replica
 	return &sentinel{Node: node, t: t, relays: map[*frontend]*relay{}}
 }
 

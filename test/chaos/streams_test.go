@@ -84,8 +84,11 @@ func (c *client) create(name string, r request) bool {
 		}
 	})
 	a := c.send(r)
-	if !a.ok() && a.status != http.StatusConflict {
+	if c.judge(creations, name, r, a, http.StatusConflict) == unknown {
 		return false
+	}
+	if a.absent() {
+		c.surprise(r, a)
 	}
 	c.record(func() { c.streams[name].created.ended, c.streams[name].created.outcome = a.ended, acknowledged })
 	return true
