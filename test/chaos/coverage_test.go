@@ -13,6 +13,7 @@ const (
 	deletions          = "streams deleted"
 	deliveredEvents    = "group: events delivered"
 	settledBatches     = "group: batches surely acknowledged"
+	droppedBatches     = "group: batches asked for again"
 	progressChecks     = "group: offsets read"
 	endedLeases        = "group: leases found ended"
 	sweptSegments      = "upkeep: segments deleted"
@@ -50,7 +51,7 @@ func (r *run) count() (lacking []string) {
 		need(t.namespace, t.counts, least)
 	}
 
-	least = map[string]int{sweptSegments: 1, checkpoints: 1, prunedEntries: 1}
+	least = map[string]int{sweptSegments: 1, checkpoints: 1, prunedEntries: 1, droppedBatches: 1}
 	for _, f := range r.faults {
 		for _, sign := range f.signs {
 			least[sign] = 1

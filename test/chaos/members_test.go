@@ -35,14 +35,15 @@ func (c *client) consumeInGroup() {
 	switch choice := c.IntN(40); {
 	case choice == 0: // it dies, and its lease must run out
 		c.seat = seat{}
-	case choice == 1: // it restarts, and must get the batch again
+	case choice <= 6: // it restarts, and must get the batch again
+		c.counts.add(droppedBatches, 1)
 		c.seat.cursor, c.seat.batch = noBatch, nil
-	case choice == 2:
+	case choice <= 8:
 		c.leave()
-	case c.seat.inDoubt && choice < 20:
+	case c.seat.inDoubt && choice < 24:
 		c.commit()
 		c.leave()
-	case choice < 20:
+	case choice < 24:
 		c.commit()
 	}
 }
