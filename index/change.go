@@ -35,6 +35,9 @@ type Write struct {
 // Extent decodes a WriteAddExtent.
 func (w Write) Extent() (Extent, error) { return decodeExtent(w.Key) }
 
+// LogExtent is Extent with its Log set.
+func (w Write) LogExtent() (Extent, error) { return ExtentRange{Onward: true}.decode(w.Key) }
+
 var errMalformedChange = errors.New("malformed entry in the index's change log")
 
 // Encode gives the form that commit.lua also writes:

@@ -73,7 +73,9 @@ local LOG = '>I8I8I8I4I4I4I4I4'
 
 local function readLog(key, log)
   local state = getLog(key)
-  if #state == #EMPTY_LOG then
+  if current[key] == '' and fenced and call('ZRANGEBYLEX', extents, '[' .. sub(key, 2), '(' .. sub(key, 2) .. '\255', 'LIMIT', 0, 1)[1] then
+    error(redis.error_reply('DAMAGED a log has extents, and no state'))
+  elseif #state == #EMPTY_LOG then
     local next, start, bytes, high, low, arrivedHigh, arrivedLow, sum = read(LOG, state)
     if current[key] == '' or sum == checksum(1, log, next, start, bytes, high * 5 + low, arrivedHigh * 5 + arrivedLow) then
       return next, start, bytes, high, low, arrivedHigh, arrivedLow
@@ -277,7 +279,8 @@ call('SET', writer, pack('>I8', serial) .. reply, 'EX', WRITER_TTL)
 if changed then
   writeValues()
   flushExtents()
-  call('HSET', meta, 'commit', digits(commit), 'lamport', digits(lamport), 'tally', tally(),
+  witness = dirty[dirtyCount] or witness
+  call('HSET', meta, 'commit', digits(commit), 'lamport', digits(lamport), 'witness', witness, 'tally', tally(),
     'awaited', digits(flagged('e') and awaited or commit))
   if not fenced then call('XTRIM', changes, 'MAXLEN', ARGV[6]) end
   -- A notice is only a hint, so a user who may not publish still commits.

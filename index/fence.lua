@@ -21,17 +21,21 @@ end
 local function evenIfFull() redis.pcall('HDEL', meta, '') end
 
 -- A key of another type counts as absent here, and as -1 in the tally.
-local stored = redis.pcall('HMGET', meta, 'commit', 'lamport', 'shipped', 'awaited', 'history', 'token', 'server', 'tally')
+local stored = redis.pcall('HMGET', meta, 'commit', 'lamport', 'shipped', 'awaited', 'history', 'token', 'server', 'tally', 'witness')
 local commit, lamport, shipped = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0, tonumber(stored[3]) or 0
 local awaited, history, token, server = tonumber(stored[4]) or commit, stored[5] or '0', stored[6] or '', stored[7]
+local witness = stored[9] or ''
 local isVersion1 = stored[1] and not stored[6] and not stored[8]
 
 local function size(command, key) return tonumber(redis.pcall(command, key)) or -1 end
 
 -- Each script that writes stores the tally, so it differs after anything else has removed or added a key or member.
+-- The witness is the key that was written last. Its checksum shows values that were put back from an older copy.
 local function tally()
-  return string.format('commit %.0f, Lamport %.0f, shipped %.0f, %d values, %d listed, %d extents',
-    commit, lamport, shipped, size('HLEN', values), size('ZCARD', listed), size('ZCARD', extents))
+  local last = redis.pcall('HGET', values, witness)
+  return string.format('history %s%s, commit %.0f, Lamport %.0f, shipped %.0f; %d values, %d listed, %d extents, last checksum %.0f',
+    history, token, commit, lamport, shipped, size('HLEN', values), size('ZCARD', listed), size('ZCARD', extents),
+    type(last) == 'string' and #last > 4 and read('>I4', last, #last - 3) or 0)
 end
 
 local fenced = ARGV[1] ~= '0'

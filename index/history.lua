@@ -50,7 +50,7 @@ end
 -- Nor does it outlive a clock that is set back.
 function steps.lease(holder, life, doubted)
   local me = identity()
-  if me == server and history ~= doubted then return 0 end
+  if me == server and history ~= doubted and tally() == stored[8] then return 0 end
   if stored.err then call('UNLINK', meta) end
   local lease = call('HMGET', meta, 'lease', 'leaseEnds')
   if lease[1] and sub(lease[1], -#me) == me and math.abs((tonumber(lease[2]) or 0) - now() - life / 2) <= life / 2 then return 0 end
@@ -72,7 +72,7 @@ end
 function leased.wipe()
   call('HDEL', meta, 'history', 'token', 'commit', 'lamport', 'shipped', 'awaited')
   call('UNLINK', values, listed, extents, changes)
-  commit, lamport, shipped = 0, 0, 0
+  history, token, commit, lamport, shipped = '0', '', 0, 0, 0
 end
 
 function leased.load()
@@ -105,6 +105,7 @@ function leased.open(number, name, through, key, value)
     if canBeListed(key) then call('ZADD', listed, '0', key) end
     call('XADD', changes, digits(commit) .. '-0', 'c', pack('>I8I8c1I4c0I4c0', commit, lamport, 'P', #key, key, #value, value))
   end
+  history, token = number, name
   call('HSET', meta, 'history', number, 'token', name, 'server', identity(), 'commit', digits(commit), 'awaited', digits(commit))
   markShipped(tonumber(through))
   leased.release()

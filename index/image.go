@@ -58,7 +58,7 @@ func (m *Image) apply(w Write) error {
 	case w.Kind == WriteDelete:
 		delete(m.Values, string(w.Key))
 	case w.Kind == WriteAddExtent:
-		e, err := ExtentRange{Onward: true}.decode(w.Key)
+		e, err := w.LogExtent()
 		if err != nil {
 			return err
 		}

@@ -60,7 +60,11 @@ func (r *Redis) CommitIn(ctx context.Context, namespace string, f Fence, txns []
 	}
 	send := func(txns []Txn) (Result, error) {
 		result, err := r.send(ctx, namespace, f, flags, w.remembered, txns)
-		if redis.HasErrorPrefix(err, "FORGOTTEN") {
+		overtaken := redis.HasErrorPrefix(err, "OVERTAKEN")
+		if overtaken { // by no commit of this writer, so its key is damaged
+			r.client.Unlink(ctx, r.keys(namespace).writer)
+		}
+		if overtaken || redis.HasErrorPrefix(err, "FORGOTTEN") {
 			result, err = r.send(ctx, namespace, f, flags, false, txns)
 		}
 		w.remembered = err == nil || w.remembered

@@ -106,10 +106,14 @@ func (r *Redis) Standing(ctx context.Context, namespace string) (Standing, error
 	case left != "" && left != found:
 		s.Flaw = "it should have " + left + ", and has " + found
 	}
+	// Counters that are damaged themselves say nothing.
+	if counters, _, _ := strings.Cut(reply[11].(string), ";"); s.Flaw != "" && !strings.HasPrefix(reply[10].(string), counters+";") {
+		s.History, s.Token, s.Commit, s.Shipped, s.Lamport, s.Open = 0, "", 0, 0, 0, false
+	}
 	return s, nil
 }
 
-const emptyTally = "commit 0, Lamport 0, shipped 0, 0 values, 0 listed, 0 extents"
+const emptyTally = "history 0, commit 0, Lamport 0, shipped 0; 0 values, 0 listed, 0 extents, last checksum 0"
 
 // These bound one reply of Redis.
 const (

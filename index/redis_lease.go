@@ -7,12 +7,14 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// The removal of the key lets the script through a full Redis.
+// The key holds the lease's end as well as its holder, so that nothing else under that name passes for a lease.
+// Its removal lets the script through a full Redis.
 var holdScript = redis.NewScript(fenceSource + `
-local holder = redis.pcall('GET', KEYS[6])
-if type(holder) == 'string' and holder ~= ARGV[3] then return 0 end
+local held, now = redis.pcall('GET', KEYS[6]), tonumber(call('TIME')[1])
+local ends, holder = string.match(type(held) == 'string' and held or '', '^(%d+) (.+)$')
+if ends and holder ~= ARGV[3] and tonumber(ends) >= now then return 0 end
 call('UNLINK', KEYS[6])
-call('SET', KEYS[6], ARGV[3], 'PX', ARGV[4])
+call('SET', KEYS[6], digits(now + ARGV[4] / 1000 + 1) .. ' ' .. ARGV[3], 'PX', ARGV[4])
 return 1`)
 
 // Hold takes or renews the lease on a namespace's upkeep. A lease only saves work from being done

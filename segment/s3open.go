@@ -16,8 +16,8 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 )
 
-// probeObject is written and read at start, to show that the credentials allow both.
-const probeObject = "probe"
+// ProbeObject is written and read at start, to show that the credentials allow both.
+const ProbeObject = "probe"
 
 // S3Config names a place in a bucket.
 type S3Config struct {
@@ -79,10 +79,10 @@ func (s *S3Store) probe(ctx context.Context, readOnly bool) error {
 	if err := s.Ping(ctx); err != nil || readOnly {
 		return err
 	}
-	if err := s.Put(ctx, probeObject, []byte("millrace\n")); err != nil {
+	if err := s.Put(ctx, ProbeObject, []byte("millrace\n")); err != nil {
 		return err
 	}
-	_, err := s.Get(ctx, probeObject, 0, Whole)
+	_, err := s.Get(ctx, ProbeObject, 0, Whole)
 	return err
 }
 

@@ -138,7 +138,7 @@ func (s *S3Store) Delete(ctx context.Context, names ...string) error {
 
 // Ping implements Store. It lists, because a refused HEAD has no body to say why.
 func (s *S3Store) Ping(ctx context.Context) error {
-	_, err := s.client.ListObjectsV2(ctx, &s3.ListObjectsV2Input{Bucket: &s.bucket, Prefix: s.key(probeObject), MaxKeys: aws.Int32(1)})
+	_, err := s.client.ListObjectsV2(ctx, &s3.ListObjectsV2Input{Bucket: &s.bucket, Prefix: s.key(ProbeObject), MaxKeys: aws.Int32(1)})
 	return err
 }
 

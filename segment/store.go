@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"iter"
 	"math"
+	"slices"
+	"strings"
 	"time"
 )
 
@@ -65,4 +67,36 @@ func ListWithin(ctx context.Context, s Store, prefix string, timeout time.Durati
 			stalled.Reset(timeout)
 		}
 	}
+}
+
+// ListIDs returns the size of each of a namespace's segments.
+func ListIDs(ctx context.Context, s Store, namespace string, timeout time.Duration) (map[ID]int64, error) {
+	sizes := map[ID]int64{}
+	return sizes, EachID(ctx, s, namespace, timeout, func(id ID, size int64) { sizes[id] = size })
+}
+
+// EachID is ListIDs for a caller who need not hold them all.
+func EachID(ctx context.Context, s Store, namespace string, timeout time.Duration, each func(id ID, size int64)) error {
+	prefix := ObjectPrefix(namespace)
+	for object, err := range ListWithin(ctx, s, prefix, timeout) {
+		if err != nil {
+			return err
+		}
+		if id, err := ParseID(strings.TrimPrefix(object.Name, prefix)); err == nil {
+			each(id, object.Size)
+		}
+	}
+	return nil
+}
+
+// DeleteWithin is Delete that allows a timeout for each request, however many it takes.
+func DeleteWithin(ctx context.Context, s Store, names []string, timeout time.Duration) error {
+	for page := range slices.Chunk(names, maxDeleteKeys) {
+		step, cancel := context.WithTimeout(ctx, timeout)
+		err := s.Delete(step, page...)
+		if cancel(); err != nil {
+			return err
+		}
+	}
+	return nil
 }

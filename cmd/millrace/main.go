@@ -22,6 +22,8 @@ type commands struct {
 	Keys    keysCommand    `cmd:"" help:"Manage API keys."`
 	Groups  groupsCommand  `cmd:"" help:"Manage consumer groups."`
 	Verify  verifyCommand  `cmd:"" help:"Check the index and the journal against every object, and name what is damaged. Changes nothing."`
+	Repair  repairCommand  `cmd:"" help:"Say what a namespace that cannot be recovered has lost, and with --apply return it to service."`
+	Backup  backupCommand  `cmd:"" help:"Copy a running cluster to another bucket, prefix or directory. Later runs copy only what is new."`
 	Inspect inspectCommand `cmd:"" help:"Print a segment: its head, blocks and records."`
 	Bench   benchCommand   `cmd:"" help:"Measure any Durable Streams or S2 server, and check all that it stored."`
 	Version versionCommand `cmd:"" help:"Print the version, the commit and the Go version of this program."`

@@ -112,7 +112,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, wat
 	go frontend.Budget.Run(background)
 	go frontend.Gate.Run(background)
 	keeper := &upkeep.Keeper{
-		Log: log, State: states, Store: st.store, Journal: st.journal, Leases: st.leases, Scrub: st.scrub, Troubles: st.troubles,
+		Log: log, State: states, Store: st.store, Journal: st.journal, Leases: st.leases, Scrub: st.scrub, Full: st.full, Troubles: st.troubles,
 		Interval: s.UpkeepInterval, Grace: s.SweepGrace, Logger: logger,
 	}
 	if s.UpkeepInterval > 0 {

@@ -38,7 +38,7 @@ func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 		return err
 	}
 	n := j.namespace(name)
-	l, err := n.traceHead(ctx, f)
+	l, f, err := n.traceHead(ctx, f)
 	if err != nil {
 		return err
 	}
@@ -56,6 +56,8 @@ func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 		if err != nil {
 			return err
 		}
+	} else if l.flaw() != nil {
+		return nil // it was another frontend's checkpoint in the making, which replaces nothing yet
 	}
 	return n.prune(ctx, latest, made, l)
 }
@@ -134,15 +136,13 @@ func (n *namespace) putParts(ctx context.Context, name checkpointName, lamport u
 }
 
 // putCheckpoint writes a whole one, of a namespace that stands still after a commit.
-func (n *namespace) putCheckpoint(ctx context.Context, history, commit, lamport uint64, pages iter.Seq2[[]index.Write, error]) (*lineage, error) {
+func (n *namespace) putCheckpoint(ctx context.Context, history, commit, lamport uint64, pages iter.Seq2[[]index.Write, error]) error {
 	name := checkpointName{History: history, From: commit, ID: rand.Uint64()}
 	m, err := n.putParts(ctx, name, lamport, pages)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	l := &lineage{last: commit}
-	l.useCheckpoint(n.name, name, m.Parts)
-	return l, n.putJSON(ctx, name.in(n.name), m)
+	return n.putJSON(ctx, name.in(n.name), m)
 }
 
 // prune keeps the entries that a salvage may need: the recent ones, and all while one is pending.
@@ -182,5 +182,5 @@ func (n *namespace) prune(ctx context.Context, latest checkpointName, made time.
 
 // replacedBy also holds for a flawed checkpoint that another from the same commit has taken the place of.
 func (c checkpointName) replacedBy(latest checkpointName, before *lineage) bool {
-	return c.before(latest) || c.ID == before.checkpoint.name.ID && c.ID != latest.ID
+	return c.before(latest) || c.ID == before.checkpoint.name.ID && c.ID != latest.ID && !latest.before(c)
 }

@@ -15,6 +15,8 @@ import (
 // errMismatch marks a namespace whose Redis and bucket cannot both be right. Neither is changed.
 var errMismatch = errors.New("the index and the bucket do not belong together")
 
+var errAhead = fmt.Errorf("%w: the bucket has lost journal objects, or is an older copy", errMismatch)
+
 // start says how a history began.
 type start struct {
 	History uint64 `json:"history"`
@@ -22,7 +24,7 @@ type start struct {
 	Parent uint64 `json:"parent"`
 	Base   uint64 `json:"base"`
 	First  uint64 `json:"first"`
-	// Reloaded is set if Redis was rebuilt from the bucket, and not kept as it was.
+	// Reloaded is set if Redis was rebuilt from the bucket, and not kept as it was. With Dumped, it is yet to be.
 	Reloaded bool `json:"reloaded,omitempty"`
 	// Dumped is set if the history began with a checkpoint, and so needs nothing of its parent.
 	Dumped bool `json:"dumped,omitempty"`
@@ -101,8 +103,7 @@ func (n *namespace) checkFit(had index.Standing, head uint64, marks []listed[his
 	switch {
 	case mine:
 	case had.History > head:
-		return fmt.Errorf("%w: the bucket has lost journal objects or is an older copy: Redis is in history %d, and the bucket ends at %d; "+
-			"empty Redis to accept the bucket as it is", errMismatch, had.History, head)
+		return fmt.Errorf("%w: Redis is in history %d, and the bucket ends at %d", errAhead, had.History, head)
 	case others && claim != "":
 		return fmt.Errorf("%w: its history %d was begun on a copy of this bucket; check --redis-url", errMismatch, had.History)
 	}

@@ -34,6 +34,8 @@ type holder struct {
 const (
 	// A challenger reads the holder contestReads times, and readsPerLook times in each LookInterval.
 	contestReads, readsPerLook = 10, 4
+	// One that has been refused waits so many times longer, so that a restart of the holder's frontend does not let it in.
+	refusedFactor = 6
 	// rivalLife is how long after its last challenge a rival counts as being there.
 	rivalLife = 30 * time.Second
 )
@@ -47,6 +49,8 @@ type tenure struct {
 	// held is from the latest look that succeeded.
 	held    atomic.Pointer[redisState]
 	looking *semaphore.Weighted
+	// rival is the last challenger that this frontend objected to. Only a look uses it.
+	rival string
 }
 
 func (j *Journal) refusal() error {
@@ -106,7 +110,17 @@ func (j *Journal) look(ctx context.Context) error {
 func (j *Journal) checkTenure(ctx context.Context) error {
 	step, cancel := context.WithTimeout(ctx, j.Timeout)
 	defer cancel()
+	if j.tenure.rival != "" {
+		// A Redis that is failing over must not leave a known rival without an answer.
+		step, cancel = context.WithTimeout(ctx, min(j.Timeout, 2*j.LookInterval))
+		defer cancel()
+	}
 	r, err := j.checkRedis(step)
+	if held := j.tenure.held.Load(); err != nil && held != nil && j.tenure.rival != "" {
+		if h, readErr := j.readHolder(ctx); readErr == nil && h.Instance == held.instance && h.Challenger == j.tenure.rival {
+			return errors.Join(err, j.object(ctx, h))
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -117,10 +131,7 @@ func (j *Journal) checkTenure(ctx context.Context) error {
 	switch held := j.tenure.held.Load(); {
 	case h.Instance == r.instance && h.Challenger == "":
 	case h.Instance == r.instance:
-		j.Troubles.SetFor(trouble.Rival, "", errors.New("another deployment is trying to use this bucket and prefix, with a different Redis; "+
-			"it is refused while this one runs, so stop it or give it a bucket of its own"), rivalLife)
-		h.Challenger, h.Objections = "", h.Objections+1
-		err = j.putJSON(ctx, holderName, h)
+		err = j.object(ctx, h)
 	case h.Instance == "", held != nil && held.instance == h.Instance && held.system.Server == r.system.Server:
 		// Nothing holds the bucket, or this very server did until it was emptied.
 		err = j.putJSON(ctx, holderName, holder{Deployment: j.deployment, Instance: r.instance})
@@ -139,10 +150,17 @@ func (j *Journal) checkTenure(ctx context.Context) error {
 	return err
 }
 
+func (j *Journal) object(ctx context.Context, h holder) error {
+	j.Troubles.SetFor(trouble.Rival, "", errors.New("another deployment is trying to use this bucket and prefix, with a different Redis; "+
+		"it is refused while this one runs, so stop it or give it a bucket of its own"), rivalLife)
+	j.tenure.rival, h.Challenger, h.Objections = h.Challenger, "", h.Objections+1
+	return j.putJSON(ctx, holderName, h)
+}
+
 // readHolder gives a holder with no Instance if the object is lost, or was never written.
 func (j *Journal) readHolder(ctx context.Context) (holder, error) {
 	h, err := get(ctx, j, holderName, fromJSON[holder])
-	if isFlaw(err) && !errors.Is(err, segment.ErrNewerFormat) {
+	if isFlaw(err) { // a later release shows in the deployment too
 		if h.Deployment, _, err = j.readDeployment(ctx); errors.Is(err, segment.ErrMissing) {
 			h.Deployment, err = "none", nil
 		}
@@ -162,7 +180,11 @@ func (j *Journal) contest(ctx context.Context, r redisState, h holder) error {
 	if err := j.putJSON(ctx, holderName, h); err != nil {
 		return err
 	}
-	for range contestReads {
+	reads := contestReads
+	if errors.Is(j.refusal(), errRival) {
+		reads *= refusedFactor
+	}
+	for range reads {
 		err := pause(ctx, j.LookInterval/readsPerLook)
 		now, readErr := j.readHolder(ctx)
 		switch err = cmp.Or(err, readErr); {
@@ -170,7 +192,7 @@ func (j *Journal) contest(ctx context.Context, r redisState, h holder) error {
 			return err
 		case now.Instance == r.instance:
 			return nil // another frontend of this Redis has taken over
-		case now.Instance != h.Instance || now.Objections != h.Objections:
+		case now.Instance != h.Instance || now.Objections != h.Objections || now.Challenger == "":
 			return fmt.Errorf("%w, so this frontend serves nothing; give it that Redis, or a bucket or prefix of its own, "+
 				"or stop the other deployment's frontends", errRival)
 		}

@@ -155,7 +155,7 @@ func (n *namespace) traceHistory(ctx context.Context, l *lineage, history, end u
 		steps = slices.Insert(steps, 0, step{from: s.First, to: after, flaw: startErr})
 	}
 	if l.starts, l.steps = append(l.starts, s), append(steps, l.steps...); len(l.starts) == 1 {
-		if l.last = last; s.Reloaded {
+		if l.last = last; s.Reloaded && !s.Dumped {
 			l.require(n.name, history, s.First)
 		}
 	}

@@ -18,27 +18,24 @@ const rereadAfter = 24 * time.Hour
 
 // traceHead is trace for a namespace that is being served. It fails unless Redis has all that the bucket has:
 // one that went back unnoticed believes itself journaled.
-func (n *namespace) traceHead(ctx context.Context, f index.Fence) (*lineage, error) {
+func (n *namespace) traceHead(ctx context.Context, f index.Fence) (l *lineage, now index.Fence, err error) {
 	// The history's claim may be lost too, and f is known to be of this bucket.
-	l, err := n.trace(ctx, index.Standing{})
-	if err != nil {
-		return nil, err
+	if l, err = n.trace(ctx, index.Standing{}); err != nil {
+		return nil, f, err
 	}
 	if l.head() > f.History {
 		n.end(f.History)
-		return nil, index.ErrStale
+		return nil, f, index.ErrStale
 	} else if l.head() < f.History {
 		missing := fmt.Errorf("object %s: %w", historyName(n.name, f.History, kindStart), segment.ErrMissing)
 		l.starts, l.steps, l.last = []start{{History: f.History}}, []step{{flaw: missing}}, 0
 	}
 	n.saw(index.Fence{History: f.History, Seen: l.last}, 0)
-	if now, err := n.flush(ctx, n.name); err != nil {
-		return nil, err
-	} else if now.History != f.History {
-		return nil, index.ErrStale
+	if now, err = n.flush(ctx, n.name); err == nil && now.History != f.History {
+		err = index.ErrStale
 	}
 	l.require(n.name, f.History, f.Seen)
-	return l, nil
+	return l, now, err
 }
 
 // mend writes the small objects of the history again if they are faulty, and reports whether the journal needs
@@ -53,7 +50,7 @@ func (n *namespace) mend(ctx context.Context, f index.Fence, l *lineage, read bo
 	// Shipping and pruning go on during a listing, so only a second look shows a flaw to be one.
 	flaw, err := n.findFlaw(ctx, l, read)
 	if flaw != nil {
-		if l, err = n.traceHead(ctx, f); err == nil {
+		if l, _, err = n.traceHead(ctx, f); err == nil {
 			flaw, err = n.findFlaw(ctx, l, read)
 		}
 	}

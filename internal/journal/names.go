@@ -12,8 +12,8 @@ import (
 
 const (
 	deploymentName = "deployment"
-	holderName     = "holder"
-	backupName     = "backup"
+	holderName     = "_holder" // no namespace's name starts so
+	backupName     = "_backup"
 )
 
 func historyDir(namespace string) string    { return namespace + "/histories/" }

@@ -31,6 +31,9 @@ type namespace struct {
 	tending  atomic.Bool
 	// failures counts the recoveries that have failed in a row. Only the one attempt in progress uses it.
 	failures int
+	// Nor does any other use these: a standing whose dump failed a checksum, and how.
+	undumpable index.Fence
+	dumpFlaw   error
 
 	mu sync.Mutex
 	knowledge

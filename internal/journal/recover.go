@@ -5,12 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/trouble"
 	"github.com/millrace-streams/millrace/segment"
 )
+
+const lastEntryCommits = 512
 
 // remedy is how a recovery makes Redis and the bucket agree. It takes the state from whichever of them is whole:
 //
@@ -25,8 +28,8 @@ import (
 type remedy struct {
 	lineage      *lineage
 	dump, reload bool
-	// unshipped has the writes that only Redis had, for a reload to make again.
-	unshipped index.Change
+	// unshipped has the changes that only Redis has, if it is to be reloaded.
+	unshipped [][]byte
 	// complete is set if no commit is lost that this Redis had, and wasOpen if it had not restarted.
 	complete, wasOpen bool
 	// These say what was found wrong.
@@ -65,15 +68,30 @@ func (n *namespace) recover(ctx context.Context, lease *index.Recovery, seen ind
 			return had, err
 		}
 	}
-	s := start{History: history, Parent: r.lineage.head(), Base: r.lineage.last, Reloaded: r.reload, Dumped: r.dump}
-	source := r.lineage
-	if r.dump {
-		if source, err = n.dump(ctx, had, history); err != nil {
+	if len(r.unshipped) > 0 {
+		if err := n.shipLast(ctx, r); err != nil {
 			return had, err
 		}
-		s.Base = had.Commit
 	}
-	now, err := n.begin(ctx, lease, s, source, r.unshipped, mark)
+	s := start{History: history, Parent: r.lineage.head(), Base: r.lineage.last, Reloaded: r.reload}
+	if r.dump {
+		s.Base, s.Dumped, s.Reloaded = had.Commit, true, false
+		if err := n.dump(ctx, had, history); err != nil {
+			return had, err
+		}
+	}
+	if r.dump && r.reload {
+		// The dump must count before Redis is wiped.
+		s.Version, s.First = Version, s.Base+1
+		if err := n.putStart(ctx, s); err != nil {
+			return had, err
+		}
+		if r.journalFlaw != nil {
+			n.noteMended(r.journalFlaw)
+		}
+		return n.recover(ctx, lease, seen, k)
+	}
+	now, err := n.begin(ctx, lease, s, r.lineage, mark)
 	if err == nil {
 		n.report(r, s, had, mark != nil, time.Since(began))
 	}
@@ -91,28 +109,45 @@ func (n *namespace) checkMarks(ctx context.Context, had index.Standing) error {
 	return n.checkFit(had, latestStart(marks), marks)
 }
 
-// dump writes what Redis has, under the lease, as the checkpoint that a history begins with.
-func (n *namespace) dump(ctx context.Context, had index.Standing, history uint64) (*lineage, error) {
-	l, err := n.putCheckpoint(ctx, history, had.Commit, had.Lamport, n.redis.Dump(ctx, n.name, index.Fence{}, n.Timeout))
-	if errors.Is(err, index.ErrDamaged) {
-		return nil, fmt.Errorf("%w: the journal has a flaw, and so has Redis: %s", segment.ErrDamaged, err.Error())
-	} else if err != nil {
-		return nil, err
+// shipLast ends the journal with the commits that only Redis has, so that they outlive the wipe whatever follows.
+func (n *namespace) shipLast(ctx context.Context, r *remedy) error {
+	l := r.lineage
+	for changes := range slices.Chunk(r.unshipped, lastEntryCommits) {
+		last := step{from: l.last + 1, to: l.last + uint64(len(changes))}
+		last.entry.name = entryName{l.head(), last.from, last.to}
+		last.entry.Name = last.entry.name.in(n.name)
+		if err := n.put(ctx, last.entry.Name, joinChanges(changes)); err != nil {
+			return err
+		}
+		l.steps, l.last = append(l.steps, last), last.to
 	}
-	if now, err := n.standing(ctx); err != nil || now.Fence() != had.Fence() || now.Flaw != "" || now.Server != had.Server {
-		return nil, cmp.Or(err, errRaced)
-	}
-	return l, nil
+	return nil
 }
 
-// begin starts the history s, in Redis as it is or reloaded from source with first on top. A mark is its first write.
-func (n *namespace) begin(ctx context.Context, lease *index.Recovery, s start, source *lineage, first index.Change, mark *index.Write) (index.Standing, error) {
+// dump writes what Redis has, under the lease, as the checkpoint that a history begins with.
+func (n *namespace) dump(ctx context.Context, had index.Standing, history uint64) error {
+	err := n.putCheckpoint(ctx, history, had.Commit, had.Lamport, n.redis.Dump(ctx, n.name, index.Fence{}, n.Timeout))
+	if errors.Is(err, index.ErrDamaged) {
+		n.undumpable, n.dumpFlaw = had.Fence(), err
+		return errRaced // to weigh it again
+	} else if err != nil {
+		return err
+	}
+	if now, err := n.standing(ctx); err != nil || now.Fence() != had.Fence() || now.Flaw != "" || now.Server != had.Server {
+		return cmp.Or(err, errRaced)
+	}
+	return nil
+}
+
+// begin starts the history s, in Redis as it is or reloaded from source. A mark is its first write.
+func (n *namespace) begin(ctx context.Context, lease *index.Recovery, s start, source *lineage, mark *index.Write) (index.Standing, error) {
 	s.Version, s.First = Version, s.Base+1
 	shipped := s.Base
 	if s.Reloaded {
 		s.First = s.Base + commitJump
-		if first.Commit, shipped = s.First, s.First; mark != nil {
-			first.Writes, mark = append(first.Writes, *mark), nil
+		first := index.Change{Commit: s.First}
+		if shipped = s.First; mark != nil {
+			first.Writes, mark = []index.Write{*mark}, nil
 		}
 		if err := n.reload(ctx, lease, source, s.History, first); err != nil {
 			return index.Standing{}, err
@@ -147,7 +182,9 @@ func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, 
 	r := &remedy{lineage: l}
 	if had.Flaw != "" {
 		r.indexFlaw = errors.New(had.Flaw)
-	} else if had.Fence().Token == k.known.Token {
+	} else if had.Fence() == n.undumpable && n.dumpFlaw != nil {
+		r.indexFlaw = n.dumpFlaw
+	} else if had.Token == k.known.Token {
 		r.indexFlaw = k.damage
 	}
 	if l.head() == 0 {
@@ -179,17 +216,20 @@ func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, 
 	if r.dump = r.journalFlaw != nil; r.dump || !current {
 		return r, nil
 	}
-	if err = n.readUnshipped(ctx, had, r); !errors.Is(err, index.ErrDamaged) {
+	err = n.readUnshipped(ctx, had, r)
+	if errors.Is(err, index.ErrDamaged) {
+		r.indexFlaw = cmp.Or(r.indexFlaw, err)
+	} else if err != nil || len(r.unshipped) == 0 || had.History == l.head() {
 		return r, err
 	}
-	r.dump, r.complete, r.indexFlaw = whole, r.complete && whole, cmp.Or(r.indexFlaw, err)
-	if r.dump {
-		r.unshipped = index.Change{}
+	// The change log is damaged, or is of a history to which nothing may be added.
+	if r.dump, r.complete = whole, r.complete && whole; whole || had.History != l.head() {
+		r.unshipped = nil
 	}
 	return r, nil
 }
 
-// readUnshipped checks that Redis's change log goes on where the journal ends, and keeps its writes for a reload.
+// readUnshipped checks that Redis's change log goes on where the journal ends, and keeps it for a reload.
 func (n *namespace) readUnshipped(ctx context.Context, had index.Standing, r *remedy) error {
 	for after := r.lineage.last; after < had.Commit; {
 		step, cancel := context.WithTimeout(ctx, n.Timeout)
@@ -199,15 +239,8 @@ func (n *namespace) readUnshipped(ctx context.Context, had index.Standing, r *re
 		} else if len(changes) == 0 {
 			return errRaced
 		}
-		if after += uint64(len(changes)); !r.reload {
-			continue
-		}
-		for _, stored := range changes {
-			change, err := index.DecodeChange(stored)
-			if err != nil {
-				return err
-			}
-			r.unshipped.Lamport, r.unshipped.Writes = change.Lamport, append(r.unshipped.Writes, change.Writes...)
+		if after += uint64(len(changes)); r.reload {
+			r.unshipped = append(r.unshipped, changes...)
 		}
 	}
 	return nil

@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/fault"
@@ -56,6 +57,11 @@ type Namespace struct {
 
 // Always is the ReleasesFrom of a namespace that version 1 has never had.
 const Always = 1
+
+// New returns the entry of a Live namespace with no settings, created at a time in Unix milliseconds.
+func New(name string, now int64) Namespace {
+	return Namespace{Name: name, Version: formatVersion, Phase: Live, Turn: rand.Uint64(), Created: now, ReleasesFrom: Always}
+}
 
 // Config is what a namespace's owner chooses.
 type Config struct {

@@ -108,18 +108,16 @@ func (r *Registry) advance(from, to Namespace) error {
 	})
 }
 
-// NoteUpgrade sets the ReleasesFrom of a namespace that has none, and returns it.
-func (r *Registry) NoteUpgrade(name string) (from int64, err error) {
-	err = r.state.Update(name, func(tx *state.Tx) error {
-		n, err := In(tx, name)
-		if from = n.ReleasesFrom; err != nil || from != 0 {
+// SetReleasesFrom changes that field of a namespace, if it is still as it was seen.
+func (r *Registry) SetReleasesFrom(seen Namespace, from int64) error {
+	return r.state.Update(seen.Name, func(tx *state.Tx) error {
+		n, err := In(tx, seen.Name)
+		if err != nil || n.ReleasesFrom != seen.ReleasesFrom {
 			return err
 		}
-		n.ReleasesFrom = tx.Time().Now
-		from = n.ReleasesFrom
+		n.ReleasesFrom = from
 		return n.put(tx)
 	})
-	return from, err
 }
 
 // Reconfigure runs change, which may run many times, on a copy of a Live namespace's Config.

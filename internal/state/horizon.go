@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/segment"
 )
 
 // SegmentTime is the time to give a new segment: now, or the horizon if that is known to be later.
@@ -20,4 +21,14 @@ func (s *Store) SegmentTime(namespace string) time.Time {
 // learnHorizon may fail, which costs one more refusal.
 func (s *Store) learnHorizon(ctx context.Context, namespace string) {
 	_, _ = s.Fresh(ctx, namespace, index.HorizonKey)
+}
+
+// Release tells the sweep of segments that may have no use, though no commit has taken an extent from them.
+func (s *Store) Release(namespace string, ids ...segment.ID) error {
+	return s.Update(namespace, func(tx *Tx) error {
+		for _, id := range ids {
+			tx.Do(Release(id))
+		}
+		return nil
+	})
 }

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/internal/fault"
-	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -71,13 +70,7 @@ func (b *batcher) releaseAbandoned(ctx context.Context) {
 			return
 		}
 		for namespace, ids := range b.abandoned.take() {
-			err := b.state.Update(namespace, func(tx *state.Tx) error {
-				for _, id := range ids {
-					tx.Do(state.Release(id))
-				}
-				return nil
-			})
-			if fault.Is(err, fault.Unavailable) {
+			if fault.Is(b.state.Release(namespace, ids...), fault.Unavailable) {
 				b.abandoned.add(namespace, ids...)
 			}
 		}

@@ -166,10 +166,15 @@ func samePointee[T comparable](a, b *T) bool { return a == b || a != nil && b !=
 // newNumber is the time followed by random bits. A counter would make all creators contend for one
 // key, and would hand numbers out again if the index were ever rolled back.
 func newNumber(tx *state.Tx, now int64) uint64 {
-	const randomBits = 21
 	for {
-		if n := uint64(now)<<randomBits | rand.Uint64N(1<<randomBits); tx.Get(state.NameKey(n)) == nil {
+		if n := NumberAt(now); tx.Get(state.NameKey(n)) == nil {
 			return n
 		}
 	}
+}
+
+// NumberAt returns a number for a stream that is created at a time in Unix milliseconds. It may be taken.
+func NumberAt(now int64) uint64 {
+	const randomBits = 21
+	return uint64(now)<<randomBits | rand.Uint64N(1<<randomBits)
 }

@@ -12,7 +12,6 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/event"
-	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -81,7 +80,7 @@ func (p *pass) compact(ctx context.Context, plan *plan) error {
 			}
 		}
 		if err := p.alter(s.ID, append(ops, releases(emptied)...)); err != nil {
-			_ = p.State.Update(p.name, func(tx *state.Tx) error { tx.Do(state.Release(s.ID)); return nil }) // or it is an orphan
+			_ = p.State.Release(p.name, s.ID) // or it is an orphan
 			return err
 		}
 	}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
+	"time"
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/namespace"
@@ -19,6 +19,8 @@ const (
 	// A crash leaves a few orphans. More than fewOrphans, if they are also more than one in orphanShare of
 	// the segments or of their bytes, suggest an index that has forgotten them.
 	fewOrphans, orphanShare = 12, 4
+	// upgradeTime is how long frontends of version 1 may go on leaving orphans after a namespace's upgrade.
+	upgradeTime = time.Hour
 )
 
 // Tally is a number of segments and their size.
@@ -50,16 +52,7 @@ func (p *pass) searchIsDue() bool {
 }
 
 func (p *pass) eachSegment(ctx context.Context, each func(segment.ID, int64)) error {
-	prefix := segment.ObjectPrefix(p.name)
-	for object, err := range segment.ListWithin(ctx, p.Store, prefix, p.State.Timeout()) {
-		if err != nil {
-			return err
-		}
-		if id, err := segment.ParseID(strings.TrimPrefix(object.Name, prefix)); err == nil {
-			each(id, object.Size)
-		}
-	}
-	return nil
+	return segment.EachID(ctx, p.Store, p.name, p.State.Timeout(), each)
 }
 
 func (p *pass) beginSearch(ctx context.Context, sw *sweep) (*search, error) {
@@ -113,5 +106,14 @@ func (p *pass) finishSearch(ctx context.Context, sw *sweep) error {
 		}
 	}
 	s.left, p.searchDue = s.left-len(orphans), p.began.Add(searchGraces*p.Grace)
+	if from := p.namespace.ReleasesFrom; from != namespace.Always && from < sw.horizon.UnixMilli() && !p.alarmed && len(s.doubtful) < maxSweep {
+		return p.setReleasesFrom(namespace.Always) // the last orphan of version 1 is gone
+	}
 	return nil
+}
+
+func (p *pass) setReleasesFrom(from int64) error {
+	err := p.Log.Namespaces().SetReleasesFrom(p.namespace.Namespace, from)
+	p.namespace.ReleasesFrom = from
+	return err
 }

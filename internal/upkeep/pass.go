@@ -84,7 +84,7 @@ func (p *pass) run(ctx context.Context) (err error) {
 		return err
 	}
 	if p.namespace.ReleasesFrom == 0 {
-		if p.namespace.ReleasesFrom, err = p.Log.Namespaces().NoteUpgrade(p.name); err != nil {
+		if err := p.setReleasesFrom(p.time.Now + upgradeTime.Milliseconds()); err != nil {
 			return err
 		}
 	}
@@ -111,6 +111,7 @@ func (p *pass) run(ctx context.Context) (err error) {
 	if err := p.confirm(ctx); err != nil {
 		return err
 	}
+	p.unscrubbed = p.unscrubbed || len(p.removed) > 0
 	if err := p.purge(ctx); err != nil {
 		return err
 	}
@@ -121,11 +122,18 @@ func (p *pass) run(ctx context.Context) (err error) {
 	}
 	p.markSparse(ctx, slices.Collect(maps.Keys(p.emptied)))
 	// A compaction needs room, so what frees room does not wait for it to succeed.
+	if p.Full != nil && p.Full() {
+		plan.groups, p.more = nil, false
+		p.dueBy(p.began)
+	}
 	compactErr := p.compact(ctx, plan)
 	if compactErr != nil {
-		plan.groups = nil
+		plan.groups, p.more = nil, true
 	}
-	if err := cmp.Or(p.drainExpress(plan), p.scrub(), compactErr, salvageErr); err != nil {
+	if err := p.drainExpress(plan); err != nil {
+		return err
+	}
+	if err := cmp.Or(compactErr, p.scrub(), salvageErr); err != nil {
 		return err
 	}
 	if gone := p.namespace.Phase == namespace.Absent && sweep != nil && sweep.search != nil && sweep.search.left <= 0 && len(p.removed) == 0 && len(sweep.pending) == 0; !gone {

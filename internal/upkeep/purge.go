@@ -83,7 +83,7 @@ func (p *pass) deleteKeys(ctx context.Context, prefix, end string) error {
 
 // scrub waits for a pass that has left no express segment behind.
 func (p *pass) scrub() error {
-	if p.unscrubbed = p.unscrubbed || len(p.removed) > 0; p.Scrub == nil || !p.unscrubbed || p.more {
+	if p.Scrub == nil || !p.unscrubbed || p.more {
 		return nil
 	}
 	err := p.Scrub(p.name)

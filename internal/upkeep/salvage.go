@@ -111,7 +111,16 @@ func (p *pass) salvageLosses(ctx context.Context, losses []journal.Loss) error {
 	if changed && p.namespace.Phase == namespace.Absent {
 		return nil
 	}
-	return p.salvageSegments(ctx, ids, func(place journal.Place) bool { return !placed[place] })
+	if err := p.salvageSegments(ctx, ids, func(place journal.Place) bool { return !placed[place] }); err != nil {
+		return err
+	}
+	// They are accounted for now, and must not pass for orphans. The sweep still waits for the marks of the losses to go.
+	for page := range slices.Chunk(ids, keyPage) {
+		if err := p.State.Release(p.name, page...); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (p *pass) salvageSegments(ctx context.Context, ids []segment.ID, wanted func(journal.Place) bool) error {

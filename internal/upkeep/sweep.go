@@ -19,9 +19,8 @@ import (
 const (
 	// sweepsPerGrace is how often a namespace with released segments is swept.
 	sweepsPerGrace = 4
-	// maxSweep bounds the segments that one pass deletes, and deletePage those of one request.
-	maxSweep   = 1 << 17
-	deletePage = 1000
+	// maxSweep bounds the segments that one pass deletes.
+	maxSweep = 1 << 17
 	// maxSparse bounds the directories that one pass reads to find mostly dead segments.
 	maxSparse = 256
 )
@@ -116,18 +115,11 @@ func (p *pass) finishSweep(ctx context.Context, s *sweep) error {
 }
 
 func (p *pass) delete(ctx context.Context, ids []segment.ID) error {
-	for page := range slices.Chunk(ids, deletePage) {
-		names := make([]string, len(page))
-		for i, id := range page {
-			names[i] = id.Object(p.name)
-		}
-		step, cancel := context.WithTimeout(ctx, uploadFactor*p.State.Timeout())
-		err := p.Store.Delete(step, names...)
-		if cancel(); err != nil {
-			return err
-		}
+	names := make([]string, len(ids))
+	for i, id := range ids {
+		names[i] = id.Object(p.name)
 	}
-	return nil
+	return segment.DeleteWithin(ctx, p.Store, names, uploadFactor*p.State.Timeout())
 }
 
 // releases marks the segments in the bucket that a commit takes extents from.

@@ -36,6 +36,8 @@ type Keeper struct {
 	Leases  Leases
 	// Scrub, if set, removes what the index still holds of a namespace's deleted streams.
 	Scrub func(namespaces ...string) error
+	// Full, if set, reports whether a compaction would take the room that deletes need.
+	Full func() bool
 	// Troubles may be nil.
 	Troubles *trouble.Board
 	// Interval is the pause between passes. Grace is the age before which no segment is deleted.

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"io"
 	"net"
 	"net/http"
 	"os"
@@ -115,6 +116,36 @@ func TestBalancer(t *testing.T) {
 		require.NoError(t, err)
 		resp.Body.Close()
 		require.Equal(t, http.StatusOK, resp.StatusCode)
+	})
+
+	t.Run("does not invite a client to repeat a write that a frontend may have applied", func(t *testing.T) {
+		h2 := b.WithHTTP2(t)
+		s := createStream(t, h2, "in-doubt")
+		body, feed := io.Pipe()
+		defer feed.Close()
+		status := make(chan int, 1)
+		go func() {
+			defer close(status)
+			if resp, err := h2.Open(t.Context(), http.MethodPost, s.path(), body, asJSON...); err == nil {
+				resp.Body.Close()
+				status <- resp.StatusCode
+			}
+		}()
+		var killed int
+		testenv.WaitFor(t, "a frontend to have the append", func() bool {
+			for _, f := range b.Control("status") {
+				if scrape(t, testenv.NewClient(t, "http://"+f.Addr, b.Key)).sum("millrace_budget_memory_bytes") > 0 {
+					killed = f.PID
+				}
+			}
+			return killed != 0
+		})
+		require.NoError(t, syscall.Kill(killed, syscall.SIGKILL))
+		require.Equal(t, http.StatusBadGateway, testenv.Receive(t, "the answer", status))
+		testenv.WaitFor(t, "the frontend to be replaced", func() bool {
+			now := b.Control("status")
+			return len(now) == 2 && !slices.ContainsFunc(now, func(f testenv.BalancedFrontend) bool { return f.PID == killed || f.State != "up" })
+		})
 	})
 
 	t.Run("refuses what it cannot do", func(t *testing.T) {

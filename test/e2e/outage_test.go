@@ -63,9 +63,9 @@ func TestAppendsQueuedBehindAHungUploadAllGetAnAnswer(t *testing.T) {
 	l.addProducers(8, f.Client)
 	l.advance(2)
 
+	s := createStream(t, f.Client, "queued")
 	f.ToS3.Hang()
 	var answers []<-chan testenv.Response
-	s := createStream(t, f.Client, "queued")
 	for range 32 {
 		answers = append(answers, inBackground(t, f.Client, http.MethodPost, s.path(), "1", asJSON...))
 	}

@@ -41,6 +41,12 @@ func TestTodaysDeploymentHoldsEveryKindOfKey(t *testing.T) {
 func keepEmbedded(t *testing.T, files fstest.MapFS) {
 	s := &site{t: t, dataDir: t.TempDir()}
 	w := write(s)
+	// Neither is a part of the format.
+	old, err := filepath.Glob(filepath.Join(s.dataDir, "index.db.before-repair-*"))
+	require.NoError(t, err)
+	for _, name := range append(old, filepath.Join(s.dataDir, "reserve")) {
+		require.NoError(t, os.Remove(name))
+	}
 	files[embeddedFile] = archive(t, os.DirFS(s.dataDir))
 	files[embeddedAnswers] = w.keepAnswers("L") // only a cluster can lose commits
 }

@@ -2,6 +2,8 @@ package golden
 
 import (
 	"encoding/binary"
+	"errors"
+	"hash/crc32"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -76,17 +78,33 @@ func fileNames(t *testing.T, files fs.FS) (names []string) {
 	return names
 }
 
-// values returns a namespace's keys and values, as docs/formats.md says that they are stored. No server may be running.
-func (s *site) values(namespace string) map[string]string {
-	if s.clustered() {
-		values, err := s.redis.Client().HGetAll(s.t.Context(), "millrace:{"+namespace+"}:values").Result()
-		require.NoError(s.t, err)
-		return values
+const checksumSize = 4
+
+// seal adds a value's checksum, as docs/formats.md gives it for one of 24 bytes or more.
+func seal(key, value []byte) []byte {
+	const prime = 4294967291
+	sum := uint64(crc32.Checksum(slices.Concat(key, value[24:]), crc32.MakeTable(crc32.Castagnoli)))
+	for i, weight := range []uint64{16381, 12289, 10007} {
+		sum += binary.BigEndian.Uint64(value[8*i:]) % prime * weight
 	}
-	values := map[string]string{}
-	s.inIndexFile(namespace, func(b *bolt.Bucket) error {
-		return b.ForEach(func(key, value []byte) error { values[string(key)] = string(value); return nil })
-	})
+	return binary.BigEndian.AppendUint32(value, uint32(sum%prime))
+}
+
+// values returns a namespace's keys and values, as docs/formats.md says that today's release stores them. No server may be running.
+func (s *site) values(namespace string) (values map[string]string) {
+	if s.clustered() {
+		var err error
+		values, err = s.redis.Client().HGetAll(s.t.Context(), "millrace:{"+namespace+"}:values").Result()
+		require.NoError(s.t, err)
+	} else {
+		values = map[string]string{}
+		s.inIndexFile(namespace, func(b *bolt.Bucket) error {
+			return b.ForEach(func(key, value []byte) error { values[string(key)] = string(value); return nil })
+		})
+	}
+	for key, value := range values {
+		values[key] = value[:len(value)-checksumSize]
+	}
 	return values
 }
 
@@ -97,22 +115,28 @@ func (s *site) inIndexFile(namespace string, do func(values *bolt.Bucket) error)
 	require.NoError(s.t, db.Update(func(tx *bolt.Tx) error { return do(tx.Bucket([]byte(namespace)).Bucket([]byte("values"))) }))
 }
 
-// renewReceipts copies each idempotency receipt with today's date, since one holds only for a day.
+// renewReceipts gives each idempotency receipt today's date, since one holds only for a day.
 // All else in it stays as it was written.
 func (s *site) renewReceipts() {
 	const kindAt, dayAt, arrivedAt = 1 + 8, 1 + 8 + 1, 3 * 8
 	now := time.Now()
-	for key, value := range s.values("millrace") {
-		if key[0] != 'D' || key[kindAt] != 'r' {
+	for old, value := range s.values("millrace") {
+		if old[0] != 'D' || old[kindAt] != 'r' {
 			continue
 		}
-		key, value := []byte(key), []byte(value)
+		key, value := []byte(old), []byte(value)
 		binary.BigEndian.PutUint64(key[dayAt:], uint64(now.Unix()/(24*60*60)))
 		binary.BigEndian.PutUint64(value[arrivedAt:], uint64(now.UnixMilli()))
-		if s.clustered() {
-			require.NoError(s.t, s.redis.Client().HSet(s.t.Context(), "millrace:{millrace}:values", key, value).Err())
-		} else {
-			s.inIndexFile("millrace", func(b *bolt.Bucket) error { return b.Put(key, value) })
+		if value = seal(key, value); !s.clustered() {
+			s.inIndexFile("millrace", func(b *bolt.Bucket) error { return errors.Join(b.Delete([]byte(old)), b.Put(key, value)) })
+			continue
 		}
+		ctx, pipe := s.t.Context(), s.redis.Client().TxPipeline()
+		pipe.HDel(ctx, "millrace:{millrace}:values", old)
+		pipe.HSet(ctx, "millrace:{millrace}:values", key, value)
+		pipe.ZRem(ctx, "millrace:{millrace}:listed", old)
+		pipe.Do(ctx, "ZADD", "millrace:{millrace}:listed", 0, key)
+		_, err := pipe.Exec(ctx)
+		require.NoError(s.t, err)
 	}
 }

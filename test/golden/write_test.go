@@ -4,6 +4,9 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -83,6 +86,8 @@ func write(s *site) *writer {
 	}
 	serve(func() { w.writeKeys(); w.writeDurable(); w.writeEvents(); w.writeS2(); w.writeActyx() }, "--upkeep-interval", "0", "--ack", "journal")
 	serve(w.awaitUpkeep, "--upkeep-interval", "50ms", "--sweep-grace", "1s", "--ack", "journal")
+	w.keepOrphans()
+	serve(w.releaseSegment, "--upkeep-interval", "50ms", "--ack", "journal")
 	early := []string{"--upkeep-interval", "0", "--ack", "index"}
 	serve(w.writeLatest, early...)
 	if s.clustered() {
@@ -179,6 +184,37 @@ func (w *writer) awaitUpkeep() {
 	first := w.segments()
 	testenv.WaitFor(w.t, "compaction and a sweep", func() bool {
 		return len(slices.DeleteFunc(w.segments(), func(name string) bool { return !slices.Contains(first, name) })) < len(first)/2
+	})
+}
+
+// keepOrphans has a repair mark segments as kept.
+func (w *writer) keepOrphans() {
+	for i := range 16 {
+		if name := fmt.Sprintf("millrace/segments/%020x%012x", i, 1); w.clustered() {
+			w.bucket.Put(w.t, name, []byte("unknown"))
+		} else {
+			require.NoError(w.t, os.WriteFile(filepath.Join(w.dataDir, "objects", name), []byte("unknown"), 0o600))
+		}
+	}
+	require.Contains(w.t, w.run("repair", "--apply"), "never be deleted")
+}
+
+// releaseSegment leaves one that is too young to be swept.
+func (w *writer) releaseSegment() {
+	w.do(http.StatusCreated, "PUT /v1/stream/released", "freed", asText)
+	w.do(http.StatusNoContent, "DELETE /v1/stream/released", "")
+	finished := regexp.MustCompile(`millrace_upkeep_passes_total\{outcome="finished"\} (\d+)`)
+	passes := func() int {
+		count, err := strconv.Atoi(finished.FindStringSubmatch(w.client.Do(w.t, http.MethodGet, "/metrics", "").Body)[1])
+		require.NoError(w.t, err)
+		return count
+	}
+	// Each namespace may have been in a pass that began before the deletion.
+	enough := passes() + 8
+	testenv.WaitFor(w.t, "a pass after the deletion", func() bool {
+		w.do(http.StatusCreated, "PUT /v1/stream/released", "", asText)
+		w.do(http.StatusNoContent, "DELETE /v1/stream/released", "")
+		return passes() >= enough
 	})
 }
 
