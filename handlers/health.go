@@ -15,7 +15,7 @@ import (
 type Dependency struct {
 	Name string
 	Ping func(context.Context) error
-	// Troubles, if set, names the states that need an operator, whether or not they stop the frontend from serving.
+	// Troubles, if set, names the states that need an operator. A refusal lists them.
 	Troubles func() []string
 }
 
@@ -34,8 +34,7 @@ func Health(dependencies ...Dependency) API {
 		if err != nil {
 			return fault.Wrap(fault.Unavailable, fault.Of(err).Cause, "%s%s", fault.Of(err).Message, troubles(dependencies))
 		}
-		c.Send(http.StatusOK, "text/plain; charset=utf-8", []byte("ok"+troubles(dependencies)))
-		return nil
+		return sendOK(c)
 	}
 	api := API{Fail: FailPlainly}
 	for _, method := range []string{http.MethodGet, http.MethodHead} {

@@ -121,3 +121,43 @@ func TestEntriesThatASalvageNeedsOutliveTheirCheckpoint(t *testing.T) {
 	}
 	require.Equal(t, []string{"1"}, locators)
 }
+
+// Such a Redis believes itself journaled, and would have upkeep delete what it has forgotten.
+func TestAFoldFindsARedisThatWentBackUnnoticed(t *testing.T) {
+	s := newSite(t, "--enable-debug-command", "local")
+	unaware, writer := s.open(AckJournal), s.open(AckJournal)
+	unaware.add("1")
+	require.NoError(t, s.redis.Client().Save(t.Context()).Err())
+	writer.add("2")
+	require.NoError(t, writer.Close())
+	require.NoError(t, s.redis.Client().Do(t.Context(), "DEBUG", "RELOAD", "NOSAVE").Err())
+	require.ErrorIs(t, unaware.Fold(t.Context(), ns, true), index.ErrStale)
+	require.Equal(t, []string{"1", "2"}, unaware.labels())
+}
+
+func TestACheckpointDoesNotCarryDamageIntoTheBucket(t *testing.T) {
+	s := newSite(t)
+	f := s.open(AckJournal)
+	f.add("1", "2")
+	require.NoError(t, s.redis.Client().HSet(t.Context(), "millrace:{"+ns+"}:values", "K1", "wrong").Err())
+	require.ErrorIs(t, f.Fold(t.Context(), ns, true), index.ErrDamaged)
+	require.Len(t, s.names(entryDir(ns)), 2)
+	snapshot, err := f.Read(t.Context(), ns, index.Query{Keys: []string{"K1"}})
+	require.NoError(t, err)
+	require.Equal(t, "1", string(snapshot.Values[0]))
+}
+
+func TestAReadWaitsOnlyForCommitsThatAreNotExpress(t *testing.T) {
+	s := newSite(t)
+	f := s.open(AckAuto)
+	f.add("standard")
+	f.onPut("/journal/", refuse)
+	f.express = true
+	f.add("express")
+	require.Equal(t, []string{"standard", "express"}, f.labels())
+	f.express = false
+	_, err := f.try("unjournaled")
+	require.ErrorIs(t, err, errInjected)
+	_, err = f.read()
+	require.ErrorIs(t, err, errInjected)
+}

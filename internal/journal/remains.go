@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -82,6 +83,9 @@ func (a *Auditor) Gather(ctx context.Context, name string, r Remains) (unreadabl
 			return nil, nil, piece.err
 		} else if piece.err != nil && s.flaw == nil && !errors.Is(piece.err, segment.ErrMissing) {
 			unreadable = append(unreadable, s.entry.Name)
+		}
+		if at != endless {
+			stuck = cmp.Or(stuck, piece.err)
 		}
 		if err := gatherPiece(s, piece, r, reach); err != nil {
 			return nil, nil, err

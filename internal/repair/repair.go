@@ -81,7 +81,7 @@ func (r *Repair) inCluster(ctx context.Context, name string, reader *journal.Aud
 			return nil, nil, err
 		}
 		if report, err = r.mend(ctx, name, left); stuck != nil && left.holes == nil {
-			report.say("%v; a repair takes all that Redis has", stuck)
+			report.say("%v; Redis has what the bucket lacks, so a repair loses nothing", stuck)
 		}
 		return left.image, unreadable, err
 	}

@@ -40,9 +40,8 @@ func (m *mending) mendStreams() error {
 		m.entries[name], m.names[s.Number], starts[s.Number] = s, name, ownStart(s)
 	}
 	if m.holes != nil {
-		left := m.unaccounted(starts)
-		m.restoreEntries()
-		m.moveTails(left)
+		m.restoreEntries(starts)
+		m.moveTails(m.unaccounted(starts))
 	}
 	for _, name := range slices.Sorted(maps.Keys(m.entries)) {
 		s := m.entries[name]
@@ -67,7 +66,8 @@ func ownStart(s *stream.Stream) (start uint64) {
 }
 
 // restoreEntries makes a stream for each log and each unplaced append whose stream was created by a lost commit.
-func (m *mending) restoreEntries() {
+// It adds to starts those that were surely no forks.
+func (m *mending) restoreEntries(starts map[uint64]uint64) {
 	logs := slices.Concat(slices.Collect(maps.Keys(m.image.Logs)), slices.Collect(maps.Keys(m.image.Extents)))
 	for _, log := range slices.Compact(slices.Sorted(slices.Values(logs))) {
 		if m.names[log] != "" || m.image.Values[state.RemovedKey(log)] != nil {
@@ -77,6 +77,9 @@ func (m *mending) restoreEntries() {
 		name := cmp.Or(string(m.image.Values[state.NameKey(log)]), uploadedAs)
 		if name == "" || m.entries[name] != nil {
 			m.floors[name], name = m.tail(log).Next, fmt.Sprint("recovered-", log)
+		}
+		if m.counts[name] == m.firsts[log] {
+			starts[log] = 0
 		}
 		m.restoreEntry(name, log, uploadedAs != "" && !m.notJSON[uploadedAs])
 	}

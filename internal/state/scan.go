@@ -51,5 +51,8 @@ func (s *Store) page(ctx context.Context, namespace string, scan index.Scan) (ke
 		// It was deleted meanwhile, or the list is damaged. Asked for both at once, the index can tell.
 		snapshot, err = s.Read(ctx, namespace, index.Query{Keys: listing.Scans[0], Scans: []index.Scan{scan}})
 	}
+	if err == nil && snapshot.History != listing.History {
+		return s.page(ctx, namespace, scan) // the list has been rebuilt
+	}
 	return listing.Scans[0], snapshot.Values, err
 }

@@ -1,5 +1,5 @@
 // Package trouble keeps the states of a frontend that need an operator. Each is logged with its cause,
-// counted in a metric and named by /readyz. docs/monitoring.md says what to do about each.
+// counted in a metric, and named by /readyz if that fails. docs/monitoring.md says what to do about each.
 package trouble
 
 import (

@@ -54,7 +54,7 @@ func (p *pass) runIfNeeded(ctx context.Context) error {
 	if commit != p.commit {
 		p.changed = p.began
 	} else if p.began.Before(p.due) && p.began.Before(p.sweepDue) {
-		if p.began.Sub(p.changed) < watchAfter {
+		if p.began.Sub(p.changed) < watchAfter && p.began.Sub(p.folded) >= watchPause {
 			return p.fold(ctx, false)
 		}
 		return nil
@@ -168,6 +168,7 @@ func (p *pass) fold(ctx context.Context, force bool) error {
 	if p.Journal == nil {
 		return nil
 	}
+	p.folded = p.began
 	return p.Journal.Fold(ctx, p.name, force)
 }
 

@@ -56,8 +56,8 @@ type notes struct {
 	// rested keeps surveys of a large namespace to a fraction of the time.
 	rested time.Time
 
-	// changed is when a pass last found that commit had moved.
-	changed time.Time
+	// changed is when a pass last found that commit had moved, and folded when one last checked the journal.
+	changed, folded time.Time
 
 	swept, sweepDue, searchDue, receiptsDue time.Time
 	// alarmed is set if the last search found too many orphans, and unscrubbed if a stream has been freed since the last scrub.
@@ -74,8 +74,8 @@ const (
 	restFactor = 4
 	// idleRecheck is the longest that a namespace goes without a pass.
 	idleRecheck = time.Hour
-	// watchAfter is how long after a namespace's last commit each round still checks its journal.
-	watchAfter = 25 * time.Second
+	// For watchAfter past a namespace's last commit, each round still checks its journal, but no more often than watchPause.
+	watchAfter, watchPause = 25 * time.Second, time.Second
 	// minLease outlasts the pauses of a busy frontend.
 	minLease = 2 * time.Second
 )

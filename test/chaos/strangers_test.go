@@ -28,21 +28,23 @@ type neighbour struct {
 	redis *testenv.Redis
 }
 
-// busyStream is where the neighbour makes commits. It is express, and trusts Redis, so that they are quick.
-const busyStream = "busy"
-
 func (r *run) startNeighbour() *neighbour {
 	redis, bucket := startRedis(r.t), testenv.NewBucket(r.t)
 	server := r.program.StartServer(r.t, bucket.Env(), "--redis-url", redis.URL, "--s3-endpoint", bucket.Endpoint,
-		"--s3-bucket", bucket.Name, "--admin-key", testenv.AdminKey, "--upkeep-interval", "0", "--ack", "index")
+		"--s3-bucket", bucket.Name, "--admin-key", testenv.AdminKey, "--upkeep-interval", "0")
 	server.Key = testenv.AdminKey
 	n := &neighbour{server, redis}
 	for _, t := range r.tenants {
 		headers := []string{"S2-Basin", t.namespace, "Content-Type", "application/json"}
 		n.Do(r.t, http.MethodPut, "/v1/stream/"+orders, `{"of":"the neighbour"}`, headers...).Require(r.t, http.StatusCreated)
-		n.Do(r.t, http.MethodPost, "/v2/streams", `{"name":"`+busyStream+`","storage_class":"express"}`, headers...).Require(r.t, http.StatusCreated)
 	}
 	return n
+}
+
+// rebuildNeighbour is the quick way to a high commit number, since each rebuild makes that jump.
+func (r *run) rebuildNeighbour(t *tenant) {
+	require.NoError(r.t, r.neighbour.redis.Client().Del(r.t.Context(), t.redisKey("meta")).Err())
+	r.neighbour.Do(r.t, http.MethodGet, "/v1/stream/"+orders, "", "S2-Basin", t.namespace).Require(r.t, http.StatusOK)
 }
 
 // outrun gives the neighbour more commits in a namespace than the run will have for a while,
@@ -57,10 +59,7 @@ func (r *run) outrun(t *tenant) {
 		if have >= need+100 {
 			return true
 		}
-		for range need + 200 - have {
-			r.neighbour.Do(r.t, http.MethodPost, "/v1/stream/"+busyStream, "1", "S2-Basin", t.namespace, "Content-Type", "application/json").
-				Require(r.t, http.StatusNoContent)
-		}
+		r.rebuildNeighbour(t)
 		return false
 	})
 }

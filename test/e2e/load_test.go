@@ -190,3 +190,6 @@ func (l *load) count(is func(appendOutcome) bool) (n int) {
 func failed(o appendOutcome) bool            { return o.failures > 0 }
 func storedByRetry(o appendOutcome) bool     { return o.failures > 0 && o.acknowledged && !o.duplicate }
 func storedBeforeRetry(o appendOutcome) bool { return o.duplicate }
+
+// loadPause suits a load that only has to be going on, and leaves the cores to other tests.
+const loadPause = 20 * time.Millisecond

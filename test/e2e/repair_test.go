@@ -1,0 +1,183 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/millrace-streams/millrace/test/testenv"
+)
+
+// newEntries returns the journal objects that do adds.
+func newEntries(t *testing.T, c *testenv.Cluster, do func()) []string {
+	before := objectsUnder(t, c, "millrace/journal/")
+	do()
+	return slices.DeleteFunc(objectsUnder(t, c, "millrace/journal/"), func(key string) bool { return slices.Contains(before, key) })
+}
+
+// recordsOf reads a stream through S2, which numbers each record, from a position on.
+func recordsOf(t *testing.T, c testenv.Client, s stream, from int) (records []string) {
+	t.Helper()
+	type batch struct {
+		Records []struct {
+			SeqNum int `json:"seq_num"`
+			Body   string
+		}
+	}
+	for _, r := range bodyAs[batch](t, c.Do(t, http.MethodGet, fmt.Sprintf("/v1/streams/%s/records?seq_num=%d", s, from), ""), http.StatusOK).Records {
+		records = append(records, fmt.Sprint(r.SeqNum, " ", r.Body))
+	}
+	return records
+}
+
+func awaitSalvaged(t *testing.T, c testenv.Client, records ...string) {
+	t.Helper()
+	testenv.WaitFor(t, "the records in lost+found", func() bool {
+		found := c.Do(t, http.MethodGet, lostAndFound.path(), "").Body
+		return !slices.ContainsFunc(records, func(r string) bool { return !strings.Contains(found, `"body":`+r) })
+	})
+}
+
+func TestRepairGoesRoundAHole(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 1, noUpkeep...)
+	before, run := c.Frontends[0].Client, commandsOnCluster(t, c.Redis, c.Bucket)
+	require.Contains(t, run(0, "repair"), "nothing needs a repair")
+	untouched := filled(t, before, "untouched", 2)
+	filled(t, before, "middle", 1)
+	filled(t, before, "end", 1)
+	lost := newEntries(t, c, func() {
+		stream("middle").append(t, before, `["m1","m2"]`)
+		stream("end").append(t, before, `["e1","e2","e3"]`)
+		createStream(t, before, "new").append(t, before, `"n0"`)
+		createStream(t, before, "gone").append(t, before, `"g0"`)
+	})
+	stream("middle").append(t, before, `"m3"`)
+	stream("new").append(t, before, `"n1"`)
+	forgetRedis(t, c)
+	flipLastBit(t, c.Bucket, lost[0])
+	for _, key := range lost[1:] {
+		c.Bucket.Delete(t, key)
+	}
+	f := c.AddFrontend(fastUpkeep...)
+	requireRetryLater(t, f.Do(t, http.MethodGet, "/v1/stream/untouched", ""))
+	uploaded := segments(t, c.Bucket)
+
+	f.Pause() // so that all that changes is the command's doing
+	objects, keys := c.Bucket.Keys(t), c.Redis.Client().Keys(t.Context(), "*{millrace}:[vle]*").Val()
+	report := run(0, "repair")
+	for _, line := range []string{`"middle": records 1 to 2 are lost`, `"end": records 1 to 3 are lost`, `"new": records 0 to 0 are lost`, `"gone": records 0 to 0`, lost[0], "--apply"} {
+		require.Contains(t, report, line)
+	}
+	require.NotContains(t, report, "untouched")
+	require.Equal(t, objects, c.Bucket.Keys(t))
+	require.ElementsMatch(t, keys, c.Redis.Client().Keys(t.Context(), "*{millrace}:[vle]*").Val())
+	f.Resume()
+
+	require.Contains(t, run(0, "repair", "--apply"), "repaired 1 namespaces")
+	waitForStatus(t, f.Client, "/v1/stream/untouched", http.StatusOK)
+	require.Equal(t, untouched, stream("untouched").readAll(t, f.Client))
+	for s, next := range map[stream]int{"untouched": 2, "middle": 4, "end": 4, "new": 2, "gone": 1} {
+		require.Equal(t, next+1, s.append(t, f.Client, `"after"`), s)
+	}
+	require.Contains(t, f.Do(t, http.MethodGet, stream("middle").from(1), "").Require(t, http.StatusInternalServerError).Body, "goes on at 3")
+	require.Equal(t, []string{`3 "m3"`, `4 "after"`}, recordsOf(t, f.Client, "middle", 3))
+	awaitSalvaged(t, f.Client, `"m1"`, `"m2"`, `"e3"`, `"n0"`, `"g0"`)
+	require.Contains(t, run(0, "verify"), "4 gaps from a repair; 0 damaged")
+	require.Contains(t, run(0, "repair"), "nothing needs a repair")
+
+	run(0, "repair", "--apply", "--skip-lost")
+	require.Equal(t, []string{`0 "middle 0"`, `3 "m3"`, `4 "after"`}, recordsOf(t, f.Client, "middle", 0))
+	require.Equal(t, `["end 0","after"]`, f.Do(t, http.MethodGet, stream("end").from(0), "").Body)
+
+	awaitUpkeep(t, f.Client, c.Bucket)
+	stillThere := slices.DeleteFunc(segments(t, c.Bucket), func(key string) bool { return !slices.Contains(uploaded, key) })
+	require.GreaterOrEqual(t, len(stillThere), 4, "the segments that had no place")
+	require.Len(t, objectsUnder(t, c, "millrace/damaged/"), 1)
+	forgetRedis(t, c)
+	require.Equal(t, []string{`1 "n1"`, `2 "after"`}, recordsOf(t, c.AddFrontend().Client, "new", 0))
+}
+
+// Lost express records leave no segment behind, so any stream may have had them.
+func TestRepairGivesNoPositionTwiceWhenNothingTellsWhatWasLost(t *testing.T) {
+	t.Parallel()
+	for _, place := range []string{"middle", "end"} {
+		t.Run(place, func(t *testing.T) {
+			t.Parallel()
+			c := testenv.StartCluster(t, 1, "--upkeep-interval", "0", "--ack", "journal", "--default-storage-class", "express")
+			before := c.Frontends[0].Client
+			filled(t, before, "a", 1)
+			createStream(t, before, "b")
+			lost := newEntries(t, c, func() { stream("a").append(t, before, "[1,2,3]") })
+			if place == "middle" {
+				stream("b").append(t, before, "1")
+			}
+			forgetRedis(t, c)
+			flipLastBit(t, c.Bucket, lost[0])
+			require.Contains(t, commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply"), `"a": it may have lost records from 1 on`)
+
+			f := c.AddFrontend().Client
+			require.Equal(t, []string{`0 "a 0"`}, recordsOf(t, f, "a", 0))
+			next := stream("a").append(t, f, `"after"`) - 1
+			require.GreaterOrEqual(t, next, 4)
+			require.Equal(t, []string{fmt.Sprint(next, ` "after"`)}, recordsOf(t, f, "a", 1))
+			var read []string
+			for at := 0; at <= next; {
+				resp := f.Do(t, http.MethodGet, stream("a").from(at), "").Require(t, http.StatusOK)
+				after, err := nextOffset(resp)
+				require.NoError(t, err)
+				require.Contains(t, []int{next, next + 1}, after, "one read passes the whole gap")
+				read, at = append(read, splitRecords(t, resp.Body)...), after
+			}
+			require.Equal(t, []string{`"a 0"`, `"after"`}, read)
+			page := eventStream("a").consume(t, f, "")
+			require.Equal(t, []int{0, next}, append(page.seqs(), eventStream("a").consume(t, f, "cursor="+page.Pagination.Next).seqs()...))
+		})
+	}
+}
+
+func TestRepairTakesWhatAStaleRedisHas(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 0, noUpkeep...)
+	c.Redis = testenv.StartRedis(t, "--appendonly", "no")
+	before := c.AddFrontend().Client
+	want := filled(t, before, "a", 3)
+	hole := slices.Max(objectsUnder(t, c, "millrace/journal/"))
+	require.NoError(t, c.Redis.Client().Save(t.Context()).Err())
+	stream("a").append(t, before, "3")
+	c.Bucket.Delete(t, hole)
+	c.Redis.Restart()
+	requireRetryLater(t, before.Do(t, http.MethodGet, "/v1/stream/a", ""))
+
+	require.NotContains(t, commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply"), "are lost")
+	waitForStatus(t, before, "/v1/stream/a", http.StatusOK)
+	require.Equal(t, append(want, "3"), stream("a").readAll(t, before))
+}
+
+func TestRepairSavesTheRecordsOfALostJournalOrCheckpoint(t *testing.T) {
+	t.Parallel()
+	for name, prefixes := range map[string][]string{"checkpoint": {"millrace/checkpoints/"}, "all": {"millrace/checkpoints/", "millrace/journal/", "millrace/histories/"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c, want := startFolded(t)
+			forgetRedis(t, c)
+			for _, prefix := range prefixes {
+				for _, key := range objectsUnder(t, c, prefix) {
+					c.Bucket.Delete(t, key)
+				}
+			}
+			f, uploaded := c.AddFrontend(fastUpkeep...), segments(t, c.Bucket)
+			requireRetryLater(t, f.Do(t, http.MethodGet, "/v1/stream/a", ""))
+			commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply")
+			waitForStatus(t, f.Client, "/v1/streams/a", http.StatusOK)
+			require.Greater(t, stream("a").append(t, f.Client, "9"), len(want))
+			awaitSalvaged(t, f.Client, want[:34]...)
+			awaitUpkeep(t, f.Client, c.Bucket)
+			require.GreaterOrEqual(t, len(slices.DeleteFunc(segments(t, c.Bucket), func(key string) bool { return !slices.Contains(uploaded, key) })), 34)
+		})
+	}
+}
