@@ -115,11 +115,11 @@ api-fuzz:
 
 chaos:
 	@scripts/install-tools redis minio
-	go test -count=1 -v -parallel 2 -timeout 0 -run TestChaos ./test/chaos -seed $(SEED) -seeds $(SEEDS) -duration 10s
+	go test -count=1 -v -parallel 3 -timeout 0 -run TestChaos ./test/chaos -seed $(SEED) -seeds $(SEEDS)
 
 chaos-mutants:
 	@scripts/install-tools redis minio
-	go test -count=1 -v -timeout 30m -run TestMutants ./test/chaos -seed $(SEED) -mutants
+	go test -count=1 -v -timeout 60m -run TestMutants ./test/chaos -seed $(SEED) -mutants -patience 20s
 
 screenshots: build
 	@scripts/install-tools chromium node-modules

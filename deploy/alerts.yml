@@ -46,6 +46,60 @@ groups:
         annotations:
           summary: "Commits have waited {{ $value | humanizeDuration }} to reach the bucket"
 
+      - alert: MillraceForeignStorage
+        expr: millrace_trouble{kind="foreign_storage"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} is connected to the Redis or bucket of another deployment"
+
+      - alert: MillraceRivalIndex
+        expr: millrace_trouble{kind="rival_index"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Two deployments with different Redis use one bucket"
+
+      - alert: MillraceUnrecoverable
+        expr: millrace_trouble{kind="unrecoverable"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value }} namespaces cannot be recovered"
+
+      - alert: MillraceIndexDamaged
+        expr: millrace_trouble{kind="index_damaged"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A part of the index was lost or damaged"
+
+      - alert: MillraceJournalDamaged
+        expr: millrace_trouble{kind="journal_damaged"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "An object of the journal was lost or damaged"
+
+      - alert: MillraceOrphans
+        expr: millrace_trouble{kind="orphans"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Too many segments are not named by the index"
+
+      - alert: MillraceFrontendClock
+        expr: millrace_trouble{kind="frontend_clock"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is wrong"
+
+      - alert: MillraceStorageClock
+        expr: millrace_trouble{kind="storage_clock"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The clocks of the index and the store disagree, so expiry waits"
+
+      - alert: MillraceStorageFull
+        expr: millrace_trouble{kind="storage_full"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Storage is full, so appends are refused"
+
       - alert: MillraceUploadsSlow
         expr: histogram_quantile(0.99, sum by (job, le) (rate(millrace_upload_duration_seconds_bucket[5m]))) > 1
         for: 10m

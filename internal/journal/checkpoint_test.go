@@ -161,3 +161,26 @@ func TestAReadWaitsOnlyForCommitsThatAreNotExpress(t *testing.T) {
 	_, err = f.read()
 	require.ErrorIs(t, err, errInjected)
 }
+
+func TestAHistoryCountsThoughOneCopyOfItsStartIsLost(t *testing.T) {
+	s := newSite(t)
+	f := s.open(AckJournal)
+	f.add("1")
+	s.wipe()
+	f.add("2")
+	require.NoError(t, f.Close())
+	require.NoError(t, s.store.Delete(t.Context(), historyName(ns, 2, kindStart)))
+	s.wipe()
+	require.Equal(t, []string{"1", "2"}, s.open(AckJournal).labels())
+}
+
+func TestAPrunedJournalWithoutItsManifestIsNotTakenForAnEmptyOne(t *testing.T) {
+	s := newSite(t)
+	f := s.open(AckJournal)
+	f.add("1")
+	require.NoError(t, f.Fold(t.Context(), ns, true))
+	require.NoError(t, s.store.Delete(t.Context(), s.names(checkpointDir(ns))[0]))
+	s.wipe()
+	_, err := s.open(AckJournal).read()
+	require.ErrorContains(t, err, checkpointDir(ns))
+}

@@ -20,31 +20,7 @@ var runMutants = flag.Bool("mutants", false, "build the server without each guar
 // mutant is the server with one guard taken out, by a replacement in one file.
 type mutant struct {
 	name, file, guard, without string
-	// harm is the violations that the guard is there to prevent. One of them must be found.
-	harm []string
-}
-
-var mutants = []mutant{
-	{
-		"no wait for the journal", "internal/journal/journal.go",
-		"return !j.early.Load() || namespace == state.SystemNamespace", "return namespace == state.SystemNamespace",
-		[]string{lost, moved},
-	},
-	{
-		"no check of the identity of Redis", "index/fence.lua",
-		"identity() ~= stored[4] or ", "",
-		[]string{lost, moved},
-	},
-	{
-		"no fence in the bucket", "internal/journal/ship.go",
-		"fenceName(n.name, history+1)", "fenceName(n.name, 0)",
-		[]string{lost, moved},
-	},
-	{
-		"no memory of the last commit", "index/commit.lua",
-		"if serial == lastSerial then return sub(last, 9) end", "",
-		[]string{doubled},
-	},
+	catch                      func(t *testing.T, overlay string)
 }
 
 // mostSeeds is how many chances the checker gets with a mutant, since a seed does not fix the timing.
@@ -58,35 +34,51 @@ func TestMutants(t *testing.T) {
 			require.NoError(t, err)
 			require.Equal(t, 1, strings.Count(string(source), m.guard), "occurrences of %q in %s", m.guard, m.file)
 			if *runMutants {
-				m.requireCaught(t, m.build(t, strings.Replace(string(source), m.guard, m.without, 1)))
+				overlay := m.overlay(t, strings.Replace(string(source), m.guard, m.without, 1))
+				t.Setenv(testenv.OverlayVariable, overlay)
+				m.catch(t, overlay)
 			}
 		})
 	}
 }
 
-// build leaves the checkout as it is.
-func (m mutant) build(t *testing.T, source string) (program string) {
-	root, dir := testenv.Root(t), t.TempDir()
-	changed, overlay, program := filepath.Join(dir, filepath.Base(m.file)), filepath.Join(dir, "overlay.json"), filepath.Join(dir, "millrace")
-	replace, err := json.Marshal(map[string]map[string]string{"Replace": {filepath.Join(root, m.file): changed}})
+// overlay leaves the checkout as it is.
+func (m mutant) overlay(t *testing.T, source string) (file string) {
+	dir := t.TempDir()
+	changed, file := filepath.Join(dir, filepath.Base(m.file)), filepath.Join(dir, "overlay.json")
+	replace, err := json.Marshal(map[string]map[string]string{"Replace": {filepath.Join(testenv.Root(t), m.file): changed}})
 	require.NoError(t, err)
 	require.NoError(t, os.WriteFile(changed, []byte(source), 0o600))
-	require.NoError(t, os.WriteFile(overlay, replace, 0o600))
-	build := exec.Command("go", "build", "-overlay", overlay, "-o", program, "./cmd/millrace")
-	build.Dir = root
-	output, err := build.CombinedOutput()
-	require.NoError(t, err, "%s", output)
-	return program
+	require.NoError(t, os.WriteFile(file, replace, 0o600))
+	return file
 }
 
-func (m mutant) requireCaught(t *testing.T, program string) {
-	for seed := *firstSeed; seed < *firstSeed+mostSeeds; seed++ {
-		var violations []violation
-		t.Run("", func(t *testing.T) { violations = startRun(t, program, seed).play(*duration) })
-		if slices.ContainsFunc(violations, func(v violation) bool { return slices.Contains(m.harm, v.kind) }) {
-			t.Logf("caught with seed %d: %v", seed, kindsOf(violations))
-			return
+// byChaos requires a run with those faults to find one of the violations that the guard is there to prevent.
+func byChaos(faults string, harm ...string) func(*testing.T, string) {
+	return func(t *testing.T, _ string) {
+		program := testenv.Build(t, "./cmd/millrace")
+		require.NoError(t, flag.Set("faults", faults))
+		for seed := *firstSeed; seed < *firstSeed+mostSeeds; seed++ {
+			var violations []violation
+			t.Run("", func(t *testing.T) { violations = startRun(t, program, seed).play(*duration) })
+			if slices.ContainsFunc(violations, func(v violation) bool { return slices.Contains(harm, v.kind) }) {
+				t.Logf("caught with seed %d: %v", seed, kindsOf(violations))
+				return
+			}
 		}
+		t.Errorf("nothing was %s in %d seeds", strings.Join(harm, " or "), mostSeeds)
 	}
-	t.Errorf("no record was %s in %d seeds", strings.Join(m.harm, " or "), mostSeeds)
+}
+
+// byTest is for a guard whose mistake a run does not make, or whose removal another guard covers there.
+// It requires a test of `make test` to fail.
+func byTest(pkg, name string) func(*testing.T, string) {
+	return func(t *testing.T, overlay string) {
+		run := exec.Command("go", "test", "-count=1", "-vet=off", "-failfast", "-overlay", overlay, "-run", "^"+name, pkg)
+		run.Dir = testenv.Root(t)
+		output, _ := run.CombinedOutput() // which says how it failed
+		test, _, _ := strings.Cut(name, "/")
+		require.Contains(t, string(output), "--- FAIL: "+test)
+		require.NotContains(t, string(output), "building ./cmd/millrace")
+	}
 }

@@ -94,7 +94,7 @@ func TestRepairGoesRoundAHole(t *testing.T) {
 	require.Equal(t, []string{`0 "middle 0"`, `3 "m3"`, `4 "after"`}, recordsOf(t, f.Client, "middle", 0))
 	require.Equal(t, `["end 0","after"]`, f.Do(t, http.MethodGet, stream("end").from(0), "").Body)
 
-	awaitUpkeep(t, f.Client, c.Bucket)
+	awaitSwept(t, c.Bucket, plantOrphans(t, c.Bucket, "", 0, 1))
 	stillThere := slices.DeleteFunc(segments(t, c.Bucket), func(key string) bool { return !slices.Contains(uploaded, key) })
 	require.GreaterOrEqual(t, len(stillThere), 4, "the segments that had no place")
 	require.Len(t, objectsUnder(t, c, "millrace/damaged/"), 1)

@@ -3,6 +3,7 @@ package e2e
 import (
 	"net/http"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -43,6 +44,7 @@ func TestAFrontendOfVersion1ThatIsLeftRunningHarmsNothing(t *testing.T) {
 	awaitUpkeep(t, today.Client, c.Bucket)
 	l.stopAndVerify(today.Client)
 	require.NotContains(t, today.Output(), "level=ERROR")
+	require.Less(t, slices.Max(objectsUnder(t, c, "millrace/histories/")), "millrace/histories/0000000000000003", "the old frontend ends no history")
 	requireNoStartOf(t, c, "newer format")
 
 	// An empty Redis no longer tells the old frontend of the upgrade.
