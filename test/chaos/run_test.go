@@ -20,30 +20,31 @@ import (
 var namespaces = []string{"millrace", "tenant-two", "tenant-three"}
 
 // mix is the clients of each namespace: what each does, how many there are, and how long they rest.
+// The rests keep three runs from saturating two cores, on which upkeep would hardly get a turn.
 var mix = []struct {
 	name  string
 	act   func(*client)
 	count int
 	rest  time.Duration
 }{
-	{"plain", (*client).appendPlainly, 2, 160 * time.Millisecond},
-	{"producer", (*client).appendAsProducer, 1, 120 * time.Millisecond},
-	{"publisher", (*client).publishIdempotently, 1, 120 * time.Millisecond},
-	{"intake", (*client).submitToIntake, 1, 200 * time.Millisecond},
-	{"conditional", (*client).appendConditionally, 2, 320 * time.Millisecond},
-	{"session", (*client).appendInSession, 1, 400 * time.Millisecond},
-	{"actyx", (*client).publishTagged, 1, 160 * time.Millisecond},
-	{"dispatcher", (*client).publishJobs, 1, 200 * time.Millisecond},
-	{"offender", (*client).breakARule, 1, 320 * time.Millisecond},
-	{"trimmer", (*client).trimHalf, 1, 600 * time.Millisecond},
-	{"churner", (*client).churn, 1, 300 * time.Millisecond},
-	{"browser", (*client).browse, 2, 240 * time.Millisecond},
-	{"poller", follow(durableFollower, orders), 1, 160 * time.Millisecond},
-	{"consumer", follow(eventsFollower, intake), 1, 160 * time.Millisecond},
-	{"listener", follow(s2Follower, trimmed), 1, 80 * time.Millisecond},
-	{"subscriber", follow(actyxFollower, tagged), 1, 80 * time.Millisecond},
-	{"member", (*client).consumeInGroup, 2, 320 * time.Millisecond},
-	{"monitor", func(c *client) { c.checkProgress() }, 1, 400 * time.Millisecond},
+	{"plain", (*client).appendPlainly, 2, 300 * time.Millisecond},
+	{"producer", (*client).appendAsProducer, 1, 300 * time.Millisecond},
+	{"publisher", (*client).publishIdempotently, 1, 300 * time.Millisecond},
+	{"intake", (*client).submitToIntake, 1, 500 * time.Millisecond},
+	{"conditional", (*client).appendConditionally, 2, 700 * time.Millisecond},
+	{"session", (*client).appendInSession, 1, 1000 * time.Millisecond},
+	{"actyx", (*client).publishTagged, 1, 500 * time.Millisecond},
+	{"dispatcher", (*client).publishJobs, 1, 400 * time.Millisecond},
+	{"offender", (*client).breakARule, 1, 800 * time.Millisecond},
+	{"trimmer", (*client).trimHalf, 1, 1500 * time.Millisecond},
+	{"churner", (*client).churn, 1, 800 * time.Millisecond},
+	{"browser", (*client).browse, 2, 600 * time.Millisecond},
+	{"poller", follow(durableFollower, orders), 1, 300 * time.Millisecond},
+	{"consumer", follow(eventsFollower, intake), 1, 300 * time.Millisecond},
+	{"listener", follow(s2Follower, trimmed), 1, 200 * time.Millisecond},
+	{"subscriber", follow(actyxFollower, tagged), 1, 200 * time.Millisecond},
+	{"member", (*client).consumeInGroup, 2, 700 * time.Millisecond},
+	{"monitor", func(c *client) { c.checkProgress() }, 1, 800 * time.Millisecond},
 }
 
 // run is one seed on a deployment of its own. The seed fixes the order of the faults and
