@@ -23,6 +23,7 @@ var statuses = map[fault.Kind]int{
 	fault.Conflict:        http.StatusConflict,
 	fault.RateLimited:     http.StatusTooManyRequests,
 	fault.NotAllowed:      http.StatusMethodNotAllowed,
+	fault.Unsupported:     http.StatusUnsupportedMediaType,
 }
 
 // Status is the usual HTTP status for a kind of error.

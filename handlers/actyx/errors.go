@@ -41,6 +41,7 @@ var usualCodes = map[fault.Kind]code{
 	fault.Conflict:        "ERR_CONFLICT",
 	fault.RateLimited:     "ERR_RATE_LIMITED",
 	fault.NotAllowed:      "ERR_METHOD_NOT_ALLOWED",
+	fault.Unsupported:     unsupportedMedia,
 }
 
 var errStopping = fault.Wrap(fault.Unavailable, errors.Join(shuttingDown, handlers.ErrRoutine), "this frontend is stopping; go on through another")

@@ -3,11 +3,9 @@ package events
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"net/http"
 	"strconv"
 	"sync/atomic"
-	"unicode/utf8"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -19,12 +17,8 @@ import (
 	"github.com/millrace-streams/millrace/segment"
 )
 
-const (
-	headerIdempotencyKey    = "X-Idempotency-Key"
-	maxIdempotencyKeyLength = 128
-	// eventOverhead covers an event's parsed form, its record and its line of the answer.
-	eventOverhead = 512
-)
+// eventOverhead covers an event's parsed form, its record and its line of the answer.
+const eventOverhead = 512
 
 // turns counts the events without a key that this frontend has dealt out. Streams share a counter
 // if their names hash alike, which bounds memory and only makes the dealing less regular.
@@ -94,26 +88,21 @@ func (s *server) publish(c *handlers.Call) error {
 			return errors.New("malformed receipt of a publish in the index")
 		}
 		first, time, partitions = ack.Original.First, ack.Original.Time, o.place(events)
-		c.W.Header().Set("Idempotent-Replayed", "true")
+		c.MarkReplayed()
 	}
 	c.Send(http.StatusAccepted, stream.JSON, encodeAccepted(c.Ref.Name, event.ID{Stream: ack.Stream.Number, Seq: first}, time, events, partitions, o))
 	return nil
 }
 
 func parseIdempotency(c *handlers.Call, body []byte) (*stream.Idempotency, error) {
-	keys := c.R.Header[headerIdempotencyKey]
-	if len(keys) == 0 {
-		return nil, nil
-	}
-	if n := utf8.RuneCountInString(keys[0]); len(keys) > 1 || n == 0 || n > maxIdempotencyKeyLength {
-		var p handlers.Problems
-		p.Add(headerIdempotencyKey, fmt.Sprintf("must be one value of 1 to %d characters", maxIdempotencyKeyLength), "Use a UUID, or leave the header out.")
-		return nil, p.Err()
+	key, err := c.IdempotencyKey()
+	if key == "" {
+		return nil, err
 	}
 	if err := c.Reserve(2 * len(body)); err != nil { // for the copies that the digest is made from
 		return nil, err
 	}
-	return &stream.Idempotency{Key: "publish:" + keys[0], Digest: jsonscan.Digest(body)}, nil
+	return &stream.Idempotency{Key: "publish:" + key, Digest: jsonscan.Digest(body)}, nil
 }
 
 func countKeyless(events []submitted) (n int) {

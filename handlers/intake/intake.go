@@ -41,6 +41,7 @@ var codes = map[fault.Kind]string{
 	fault.Conflict:        "conflict",
 	fault.RateLimited:     "rate_limited",
 	fault.NotAllowed:      "method_not_allowed",
+	fault.Unsupported:     "unsupported_media_type",
 }
 
 func fail(c *handlers.Call, e *fault.Error) {

@@ -57,6 +57,7 @@ var usualCodes = map[fault.Kind]code{
 	fault.Conflict:        {invalid.name, http.StatusConflict, fault.Conflict},
 	fault.RateLimited:     rateLimited,
 	fault.NotAllowed:      {badPath.name, http.StatusMethodNotAllowed, fault.NotAllowed},
+	fault.Unsupported:     {badHeader.name, http.StatusUnsupportedMediaType, fault.Unsupported},
 }
 
 func (c code) Error() string { return c.name }

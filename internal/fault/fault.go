@@ -23,6 +23,7 @@ const (
 	Conflict                    // look at the current state, then decide
 	RateLimited                 // wait for the window to end
 	NotAllowed                  // use another method
+	Unsupported                 // send another media type or encoding
 )
 
 // Error has a message fit for a client, and may have a cause that is only for the log.
