@@ -30,7 +30,7 @@ func (s *server) find(c *handlers.Call) error {
 	if a.Time == nil {
 		a.Time = isotime.AppendMillis(nil, r.Time)
 	}
-	if err := c.Reserve(len(r.Body)); err != nil {
+	if err := c.Reserve(2*len(r.Body) + len(r.Headers)); err != nil {
 		return err
 	}
 	out, typeOK := jsonscan.AppendQuoted(append(id.AppendTo([]byte(`{"event_id":"`)), `","event_type":`...), a.Type)
@@ -38,8 +38,12 @@ func (s *server) find(c *handlers.Call) error {
 	if !typeOK || !timeOK || jsonscan.Check(r.Body) != nil {
 		return fault.New(fault.Conflict, "The record is not JSON with UTF-8 headers, so it cannot be read as an event")
 	}
+	out = append(append(out, `,"data":`...), r.Body...)
+	if e, ok := storedCloudEvent(r.Headers, r.Body); ok {
+		out = e.appendJSON(append(out, `,"cloudevent":`...))
+	}
 	c.CountEvents(1)
-	c.Send(http.StatusOK, stream.JSON, append(append(append(out, `,"data":`...), r.Body...), "}\n"...))
+	c.Send(http.StatusOK, stream.JSON, append(out, "}\n"...))
 	return nil
 }
 

@@ -1,4 +1,4 @@
-// Package intake serves the Event Intake API: single events, each with an idempotency key.
+// Package intake serves the Event Intake API: events that each have an idempotency key, in its own form or as CloudEvents.
 package intake
 
 import (

@@ -27,13 +27,16 @@ type submission struct {
 }
 
 func (s *server) submit(c *handlers.Call) error {
+	if m := modeOf(c.R.Header); m != noCloudEvent {
+		return s.submitCloudEvents(c, m)
+	}
 	body, err := c.JSONBody()
 	if err != nil {
-		return err
+		return hintAtBinaryMode(c.R.Header, err)
 	}
-	sub, err := parseSubmission(body)
+	sub, err := parseSubmission(body, c.IdempotencyKey)
 	if err != nil {
-		return err
+		return hintAtBinaryMode(c.R.Header, err)
 	}
 	if err := c.SpendEvents(1); err != nil {
 		return err
@@ -45,21 +48,37 @@ func (s *server) submit(c *handlers.Call) error {
 			return []segment.Record{{Headers: headers, Body: sub.data}}, nil
 		},
 	}
-	ack, err := s.log.Append(c.Context(), c.Ref, a)
-	if fault.Is(err, fault.NotFound) && c.Allow(auth.CreateToAppend, c.Ref.Name) == nil {
-		if _, err = s.log.Create(c.Context(), c.Ref, stream.Creation{Config: stream.Config{ContentType: stream.JSON}}); err == nil {
-			ack, err = s.log.Append(c.Context(), c.Ref, a)
-		}
-	}
+	var ack stream.Ack
+	err = s.withStream(c, func() (err error) {
+		ack, err = s.log.Append(c.Context(), c.Ref, a)
+		return err
+	})
 	if err != nil {
 		return err
 	}
 	id := event.ID{Stream: ack.Stream.Number, Seq: ack.First}
 	if ack.Original != nil {
 		id.Seq = ack.Original.First
+		c.MarkReplayed()
 	}
-	c.Send(http.StatusAccepted, stream.JSON, append(id.AppendTo([]byte(`{"status":"accepted","event_id":"`)), "\"}\n"...))
+	sendAccepted(c, id)
 	return nil
+}
+
+// withStream runs write again after creating the stream, if that is what it lacked.
+func (s *server) withStream(c *handlers.Call, write func() error) error {
+	err := write()
+	if !fault.Is(err, fault.NotFound) || c.Allow(auth.CreateToAppend, c.Ref.Name) != nil {
+		return err
+	}
+	if _, err := s.log.Create(c.Context(), c.Ref, stream.Creation{Config: stream.Config{ContentType: stream.JSON}}); err != nil {
+		return err
+	}
+	return write()
+}
+
+func sendAccepted(c *handlers.Call, id event.ID) {
+	c.Send(http.StatusAccepted, stream.JSON, append(id.AppendTo([]byte(`{"status":"accepted","event_id":"`)), "\"}\n"...))
 }
 
 // digest is the same for the same event, however its time and its data are spelt.
@@ -67,8 +86,9 @@ func (s *submission) digest() [sha256.Size]byte {
 	return sha256.Sum256(fmt.Appendf(nil, "%q %s %x", s.eventType, s.instant.UTC().Format(time.RFC3339Nano), jsonscan.Digest(s.data)))
 }
 
-func parseSubmission(body []byte) (s submission, err error) {
-	fields := map[string][]byte{"event_type": nil, "occurred_at": nil, "idempotency_key": nil, "data": nil}
+// parseSubmission asks for headerKey only if the body has no key of its own.
+func parseSubmission(body []byte, headerKey func() (string, error)) (s submission, err error) {
+	fields := map[string][]byte{"event_type": nil, "occurred_at": nil, "idempotency_key": nil, "data": nil, specVersion: nil}
 	err = jsonscan.Walk(body, func(d *jsonscan.Decoder) error {
 		if kind := d.PeekKind(); kind != '{' {
 			if err := d.SkipValue(); err != nil {
@@ -87,10 +107,21 @@ func parseSubmission(body []byte) (s submission, err error) {
 	if err != nil {
 		return s, err
 	}
+	if fields["event_type"] == nil && fields[specVersion] != nil {
+		return s, fault.New(fault.Invalid, "Missing required field: event_type. To send a CloudEvent, set Content-Type: %s", structuredType)
+	}
+	if fields["idempotency_key"] == nil {
+		if s.key, err = headerKey(); err != nil {
+			return s, err
+		}
+	}
 	for _, f := range [...]struct {
 		name string
 		into *string
 	}{{"event_type", &s.eventType}, {"occurred_at", &s.occurredAt}, {"idempotency_key", &s.key}} {
+		if *f.into != "" {
+			continue
+		}
 		if *f.into, err = text(f.name, fields[f.name]); err != nil {
 			return s, err
 		}

@@ -11,6 +11,8 @@ import (
 	"github.com/millrace-streams/millrace/internal/fault"
 )
 
+func noHeaderKey() (string, error) { return "", nil }
+
 func TestTheDigestFollowsTheEventAndNotItsSpelling(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		text := rapid.StringN(1, maxTextLength, -1)
@@ -19,7 +21,7 @@ func TestTheDigestFollowsTheEventAndNotItsSpelling(t *testing.T) {
 		digest := func(eventType string, at time.Time, n uint64, indent string) [32]byte {
 			body, err := json.MarshalIndent(map[string]any{"event_type": eventType, "occurred_at": at, "idempotency_key": key, "data": map[string]any{"n": n}}, "", indent)
 			require.NoError(t, err)
-			s, err := parseSubmission(body)
+			s, err := parseSubmission(body, noHeaderKey)
 			require.NoError(t, err)
 			require.Equal(t, []string{eventType, key}, []string{s.eventType, s.key})
 			return s.digest()
@@ -38,7 +40,7 @@ func FuzzParseSubmission(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
-		s, err := parseSubmission(body)
+		s, err := parseSubmission(body, noHeaderKey)
 		if err != nil {
 			require.True(t, fault.Is(err, fault.Invalid), "%v", err)
 			return

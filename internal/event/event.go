@@ -17,6 +17,8 @@ const (
 	HeaderTime      = ":time" // the client's, as RFC 3339
 	HeaderTag       = ":tag"  // may repeat
 	HeaderApp       = ":app"
+	// HeaderCloudEvent marks a CloudEvent. It names, with spaces between them, the attributes that were not strings.
+	HeaderCloudEvent = ":cloudevent"
 )
 
 // UntypedName is the type of a record that was not given one.
@@ -67,7 +69,7 @@ func UserHeaders(h segment.Headers) iter.Seq2[[]byte, []byte] {
 	return func(yield func(name, value []byte) bool) {
 		for name, value := range h.All() {
 			switch string(name) {
-			case HeaderType, HeaderKey, HeaderTime, HeaderApp, HeaderPartition, HeaderTag:
+			case HeaderType, HeaderKey, HeaderTime, HeaderApp, HeaderPartition, HeaderTag, HeaderCloudEvent:
 				continue
 			}
 			if len(name) > 1 && name[0] == ':' && name[1] == ':' {
