@@ -13,6 +13,7 @@ type groupsCommand struct {
 	List   groupsList   `cmd:"" help:"List a stream's consumer groups."`
 	Show   groupsShow   `cmd:"" help:"Show a group's offsets and members."`
 	Reset  groupsReset  `cmd:"" help:"Move a group to another place, and remove its members."`
+	Skip   groupsSkip   `cmd:"" help:"Make a group pass over one record."`
 	Delete groupsDelete `cmd:"" help:"Forget a group and its place."`
 }
 
@@ -75,6 +76,20 @@ func (c *groupsReset) Run(ctx context.Context, parent *groupsCommand) error {
 		return usage("--to must be earliest, latest, a sequence number, or a time such as 2026-03-14T10:00:00Z")
 	}
 	return parent.run(func(s *session) error { return s.printGroup(s.ResetGroup(ctx, c.Stream, c.Group, to)) })
+}
+
+type groupsSkip struct {
+	groupArgs
+	Sequence uint64 `arg:"" help:"The record's sequence number."`
+}
+
+func (c *groupsSkip) Run(ctx context.Context, parent *groupsCommand) error {
+	return parent.run(func(s *session) error {
+		if err := s.SkipRecord(ctx, c.Stream, c.Group, c.Sequence); err != nil {
+			return err
+		}
+		return s.printDone("skipped", "record", strconv.FormatUint(c.Sequence, 10))
+	})
 }
 
 type groupsDelete struct {

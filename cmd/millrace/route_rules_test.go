@@ -82,6 +82,7 @@ var rules = append([]rule{
 	{route: "POST /v2/streams/{stream_id}/groups/{group_id}/commit", path: "/v2/streams/intake/groups/g/commit", body: `{"consumer_id":"a"}`, ok: 204, may: consume, before: inGroup},
 	{route: "POST /v2/streams/{stream_id}/groups/{group_id}/leave", path: "/v2/streams/intake/groups/g/leave", body: `{"consumer_id":"a"}`, ok: 204, may: consume, before: inGroup},
 	{route: "POST /v2/streams/{stream_id}/groups/{group_id}/reset", path: "/v2/streams/intake/groups/g/reset", body: `{"to":"latest"}`, ok: 200, may: manage, before: inGroup},
+	{route: "POST /v2/streams/{stream_id}/groups/{group_id}/skip", path: "/v2/streams/intake/groups/g/skip", body: `{"sequence":0}`, ok: 204, may: manage, before: inGroup},
 	{route: "DELETE /v2/streams/{stream_id}/groups/{group_id}", path: "/v2/streams/intake/groups/g", ok: 204, may: manage, before: inGroup},
 
 	{route: "GET /v2/streams/{stream_id}/schemas", path: "/v2/streams/intake/schemas", ok: 200, may: consume | manage, before: aSchema},

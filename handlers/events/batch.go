@@ -203,8 +203,11 @@ func (p *batchParser) headers() (h segment.Headers, err error) {
 	count := 0
 	err = p.Members(func(name []byte) error {
 		value, err := p.ReadValue()
-		if count++; err != nil || count > maxHeaders {
+		if err != nil || absent(value) {
 			return err
+		}
+		if count++; count > maxHeaders {
+			return nil
 		}
 		text, issue := checkText(value, maxHeaderValueLength)
 		if n := utf8.RuneCount(name); n == 0 || n > maxHeaderNameLength {

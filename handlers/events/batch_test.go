@@ -3,14 +3,17 @@ package events
 import (
 	"encoding/json"
 	"errors"
+	"strings"
 	"testing"
 
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/event"
 	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/segment"
 )
 
 type wireEvent struct {
@@ -70,6 +73,33 @@ func TestOneBadEventIsNamedAndRefusesTheBatch(t *testing.T) {
 		problems, _ := errors.AsType[handlers.Problems](err)
 		require.Len(t, problems, 1)
 		require.Equal(t, "events["+string(rune('0'+at))+"].type", problems[0].Field)
+	})
+}
+
+func TestRepeatedHeadersLoseNoValueAndRepeatNoName(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		var h segment.Headers
+		values := map[string][]string{}
+		for range rapid.IntRange(0, 2*maxHeaders).Draw(t, "headers") {
+			stored, value := rapid.StringMatching(`:{0,3}[ab]`).Draw(t, "name"), rapid.String().Draw(t, "value")
+			shown := stored
+			if strings.HasPrefix(stored, "::") {
+				shown = stored[1:]
+			}
+			h, values[shown] = segment.AddHeader(h, stored, value), append(values[shown], value)
+		}
+		want, before := map[string]string{}, string(h)
+		for name, all := range values {
+			want[name] = strings.Join(all, ", ")
+		}
+		w := eventWriter{out: []byte(`{"type":"a.b"`)}
+		w.payload([]byte("{}"), h)
+		w.raw("}")
+		require.True(t, jsontext.Value(w.out).IsValid(), "a name is repeated in %s", w.out)
+		var got wireEvent
+		require.NoError(t, json.Unmarshal(w.out, &got))
+		require.Equal(t, want, got.Headers)
+		require.Equal(t, before, string(h), "the record's own bytes")
 	})
 }
 

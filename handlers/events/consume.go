@@ -22,6 +22,12 @@ func (s *server) consume(c *handlers.Call) error {
 	if caller != nil {
 		return s.poll(c, &q, *caller)
 	}
+	var notBefore uint64
+	if q.cursor, notBefore, err = cutNotBefore(q.cursor); err != nil {
+		return err
+	} else if q.startTime != nil {
+		notBefore = *q.startTime
+	}
 	v, seq, err := s.openAt(c, &q)
 	if err != nil {
 		return err
@@ -30,7 +36,8 @@ func (s *server) consume(c *handlers.Call) error {
 	if err != nil {
 		return err
 	}
-	r := reading{page: newPage(c, q.limit), view: v, seq: seq, filter: filter, notBefore: q.startTime}
+	r := reading{page: newPage(c, q.limit), view: v, seq: seq, filter: filter}
+	r.notBefore = notBefore
 	if err := r.read(c.Context()); err != nil {
 		return err
 	}
@@ -40,10 +47,15 @@ func (s *server) consume(c *handlers.Call) error {
 		}
 	}
 	next, err := s.sealCursor(v.Number, r.seq, s.Log.Now())
-	if err == nil {
-		r.send(next, r.seq < r.view.Next, r.missed)
+	if err != nil {
+		return err
 	}
-	return err
+	// Times never fall, so once one record is late enough, all that follow are.
+	if r.count == 0 && (r.view.Time < notBefore || r.seq < r.view.Next) {
+		next = withNotBefore(next, notBefore)
+	}
+	r.send(next, r.seq < r.view.Next, r.missed)
+	return nil
 }
 
 // openAt returns the stream and where the reader starts in it.
@@ -80,8 +92,6 @@ type reading struct {
 	filter event.Filter
 	seq    uint64
 	missed uint64
-	// notBefore may lie in the future, and then rules out events that come during the wait too.
-	notBefore *uint64
 }
 
 func (r *reading) read(ctx context.Context) (err error) {
@@ -106,13 +116,6 @@ func (r *reading) await(wait time.Duration) error {
 		}
 		if err := handlers.Lapsed(live); err != nil {
 			return err
-		}
-		if r.notBefore != nil {
-			first, err := r.view.Search(r.Context(), *r.notBefore)
-			if err != nil {
-				return err
-			}
-			r.seq = max(r.seq, first)
 		}
 		if err := r.read(r.Context()); err != nil {
 			return err

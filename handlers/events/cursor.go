@@ -3,6 +3,8 @@ package events
 import (
 	"encoding/binary"
 	"errors"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/millrace-streams/millrace/handlers"
@@ -42,6 +44,27 @@ func (s *server) openCursor(token string, now time.Time) (c cursor, err error) {
 		return c, badCursor("has expired; a cursor is valid for 7 days")
 	}
 	return c, nil
+}
+
+// withNotBefore adds a start_timestamp that the reader has not reached, in Unix milliseconds, unless it is zero.
+// It needs no seal: a forged one only hides events from the forger.
+func withNotBefore(token string, millis uint64) string {
+	if millis == 0 {
+		return token
+	}
+	return token + "." + strconv.FormatUint(millis, 10)
+}
+
+// cutNotBefore undoes withNotBefore.
+func cutNotBefore(sent string) (token string, millis uint64, err error) {
+	token, digits, found := strings.Cut(sent, ".")
+	if !found {
+		return token, 0, nil
+	}
+	if millis, err = strconv.ParseUint(digits, 10, 64); err != nil || token == "" {
+		return "", 0, badCursor("is not one that this server gave out")
+	}
+	return token, millis, nil
 }
 
 func badCursor(issue string) error {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/group"
 	"github.com/millrace-streams/millrace/internal/schema"
 	"github.com/millrace-streams/millrace/internal/seal"
@@ -33,7 +34,7 @@ type server struct {
 // API returns the routes.
 func API(services Services) handlers.API {
 	s := &server{Services: services}
-	return handlers.API{Fail: handlers.FailStructured, ShowsRate: true, Routes: append([]handlers.Route{
+	return handlers.API{Fail: s.fail, ShowsRate: true, Routes: append([]handlers.Route{
 		{Method: http.MethodPost, Path: streamPath + "/events", Need: auth.Append, Target: s.target, Meter: handlers.MeterPublish, Serve: s.publish},
 		{Method: http.MethodGet, Path: streamPath + "/events", Need: auth.Read, Target: s.target, Meter: handlers.MeterConsume, Serve: s.consume},
 		{Method: http.MethodPost, Path: streamsPath, Need: auth.CreateStream, Serve: s.createStream},
@@ -46,6 +47,15 @@ func API(services Services) handlers.API {
 		{Method: http.MethodGet, Path: schemaPath, Need: auth.GetStreamConfig, Target: s.target, Serve: s.getSchema},
 		{Method: http.MethodDelete, Path: schemaPath, Need: auth.ReconfigureStream, Target: s.target, Serve: s.deleteSchema},
 	}, s.groupRoutes()...)}
+}
+
+func (s *server) fail(c *handlers.Call, e *fault.Error) {
+	if e.Kind == fault.RateLimited && c.R.Method == http.MethodGet {
+		if err := s.pauseMember(c); err != nil {
+			c.Report(err) // the answer stays a 429
+		}
+	}
+	handlers.FailStructured(c, e)
 }
 
 func (s *server) target(c *handlers.Call) (stream.Ref, error) {

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/millrace-streams/millrace/handlers"
@@ -70,16 +71,16 @@ func (s *server) poll(c *handlers.Call, q *consumption, caller group.Caller) err
 	if caller.Received, err = s.openReceipt(q.cursor, v, caller, s.Log.Now()); err != nil {
 		return err
 	}
-	request := group.Poll{Caller: caller, Types: q.types, Start: v.Start, Wait: q.wait}
+	request := group.Poll{Caller: caller, Types: q.types, Start: group.Start{Seq: v.Start}, Wait: q.wait}
 	if q.startSeq != nil {
-		request.Start = *q.startSeq
+		request.Start.Seq = *q.startSeq
 	} else if q.startTime != nil {
-		if request.Start, err = v.Search(c.Context(), *q.startTime); err != nil {
+		if request.Start, err = startAtTime(c.Context(), v, *q.startTime); err != nil {
 			return err
 		}
 	}
 	b := &groupPage{page: newPage(c, q.limit), live: c.Context()}
-	b.empty = len(b.buf.Bytes)
+	b.empty, b.group = len(b.buf.Bytes), caller.Group
 	b.seal = func(r group.Receipt) (string, error) { return s.sealReceipt(r, v, caller, s.Log.Now()) }
 	if q.wait > 0 {
 		b.live = c.Live()
@@ -96,6 +97,41 @@ func (s *server) poll(c *handlers.Call, q *consumption, caller group.Caller) err
 	return withGroupCode(err)
 }
 
+// startAtTime keeps a time that the stream has not reached, since earlier events may still come.
+func startAtTime(ctx context.Context, v *stream.View, millis uint64) (start group.Start, err error) {
+	if millis > v.Time {
+		start.NotBefore = millis
+	}
+	start.Seq, err = v.Search(ctx, millis)
+	return start, err
+}
+
+// pauseMember follows a poll that the rate limit refused. The member must now stay away, perhaps for longer than
+// its lease. If that cost it its acknowledgement, it would spend each window on the same batch.
+func (s *server) pauseMember(c *handlers.Call) error {
+	p, err := parseParameters(c)
+	if err != nil {
+		return err
+	}
+	q := p.consumption()
+	caller := p.caller(&q)
+	if caller == nil || p.problems != nil {
+		return nil
+	}
+	seconds, err := strconv.Atoi(c.W.Header().Get("Retry-After"))
+	if err != nil {
+		return err
+	}
+	v, err := s.Log.Stat(c.Context(), c.Ref)
+	if err != nil {
+		return err
+	}
+	if caller.Received, err = s.openReceipt(q.cursor, v, *caller, s.Log.Now()); err != nil {
+		return err
+	}
+	return s.Groups.Pause(c.Context(), v, *caller, time.Duration(seconds)*time.Second)
+}
+
 // groupPage is a group.Page.
 type groupPage struct {
 	*page
@@ -109,6 +145,7 @@ func (b *groupPage) Fill(ctx context.Context, v *stream.View, c *group.Claim, se
 	if err := handlers.Lapsed(b.live); err != nil {
 		return 0, seq, err
 	}
+	b.notBefore = c.NotBefore
 	next, err = b.fillRange(ctx, v, stream.Range{From: seq, To: c.To, MayMatch: c.BlockTest()}, c.Matches)
 	return b.count, next, err
 }

@@ -29,6 +29,7 @@ func (s *server) groupRoutes() []handlers.Route {
 		{Method: http.MethodPost, Path: groupPath + "/commit", Need: auth.Read, Target: s.target, Serve: s.onGroup(s.commitGroup)},
 		{Method: http.MethodPost, Path: groupPath + "/leave", Need: auth.Read, Target: s.target, Serve: s.onGroup(s.leaveGroup)},
 		{Method: http.MethodPost, Path: groupPath + "/reset", Need: auth.ReconfigureStream, Target: s.target, Serve: s.onGroup(s.resetGroup)},
+		{Method: http.MethodPost, Path: groupPath + "/skip", Need: auth.ReconfigureStream, Target: s.target, Serve: s.onGroup(s.skipRecord)},
 		{Method: http.MethodDelete, Path: groupPath, Need: auth.ReconfigureStream, Target: s.target, Serve: s.onGroup(s.deleteGroup)},
 	}
 }
@@ -156,11 +157,11 @@ func (s *server) resetGroup(c *handlers.Call, v *stream.View, name string) error
 	if err := c.DecodeSettings(&request); err != nil {
 		return err
 	}
-	seq, err := request.position(c, v)
+	start, err := request.position(c, v)
 	if err != nil {
 		return err
 	}
-	if err := s.Groups.Reset(c.Context(), v, name, seq); err != nil {
+	if err := s.Groups.Reset(c.Context(), v, name, start); err != nil {
 		return err
 	}
 	return s.getGroup(c, v, name)
@@ -173,29 +174,49 @@ type reset struct {
 	Timestamp *string `json:"start_timestamp"`
 }
 
-func (r *reset) position(c *handlers.Call, v *stream.View) (uint64, error) {
+func (r *reset) position(c *handlers.Call, v *stream.View) (group.Start, error) {
 	var p handlers.Problems
 	switch {
 	case r.To != nil && r.Sequence == nil && r.Timestamp == nil:
 		if seq, ok := map[string]uint64{"earliest": v.Start, "latest": v.Next}[*r.To]; ok {
-			return seq, nil
+			return group.Start{Seq: seq}, nil
 		}
 		p.Add("to", "must be earliest or latest", "Use start_sequence or start_timestamp for another place.")
 	case r.To == nil && r.Sequence != nil && r.Timestamp == nil:
 		if *r.Sequence <= v.Next {
-			return *r.Sequence, nil
+			return group.Start{Seq: *r.Sequence}, nil
 		}
 		p.Add("start_sequence", fmt.Sprintf("is past the stream's next sequence number, %d", v.Next), `Send {"to": "latest"} to skip all that is there.`)
 	case r.To == nil && r.Sequence == nil && r.Timestamp != nil:
 		t, _, err := isotime.Parse(*r.Timestamp)
 		if err == nil {
-			return v.Search(c.Context(), ceilMillis(t))
+			return startAtTime(c.Context(), v, ceilMillis(t))
 		}
 		p.Add("start_timestamp", err.Error(), "Send a time such as 2026-03-14T10:23:45Z.")
 	default:
 		p.Add("body", "must have exactly one of to, start_sequence and start_timestamp", `Send {"to": "earliest"} to read everything again.`)
 	}
-	return 0, p.Err()
+	return group.Start{}, p.Err()
+}
+
+func (s *server) skipRecord(c *handlers.Call, v *stream.View, name string) error {
+	var request struct {
+		Sequence *uint64 `json:"sequence"`
+	}
+	if err := c.DecodeSettings(&request); err != nil {
+		return err
+	}
+	const suggestion = `Send the number of the record that stops the group, as in {"sequence": 7}.`
+	var p handlers.Problems
+	switch {
+	case request.Sequence == nil:
+		p.Add("sequence", "is required", suggestion)
+	case *request.Sequence >= v.Next:
+		p.Add("sequence", fmt.Sprintf("names no record: the stream's next sequence number is %d", v.Next), suggestion)
+	default:
+		return noContent(c, s.Groups.Skip(c.Context(), v, name, *request.Sequence))
+	}
+	return p.Err()
 }
 
 func (s *server) deleteGroup(c *handlers.Call, v *stream.View, name string) error {

@@ -2,7 +2,9 @@ package events
 
 import (
 	"context"
+	"fmt"
 	"net/http"
+	"net/url"
 	"strconv"
 
 	"github.com/millrace-streams/millrace/handlers"
@@ -31,6 +33,10 @@ type page struct {
 	writer eventWriter
 	limit  int
 	count  int
+	// notBefore rules out the events that were stored before a start in the future.
+	notBefore uint64
+	// group is empty outside one.
+	group string
 }
 
 func newPage(c *handlers.Call, limit int) *page {
@@ -55,7 +61,7 @@ func (p *page) fillRange(ctx context.Context, v *stream.View, part stream.Range,
 	var a event.Attributes // outside the loop, because it escapes
 	for err == nil && !p.full() && scanner.Next(ctx) {
 		r := scanner.Record()
-		if a = event.Read(r.Headers); matches(r.Seq, &a) {
+		if a = event.Read(r.Headers); r.Time >= p.notBefore && matches(r.Seq, &a) {
 			err = p.add(v, r, &a)
 		}
 	}
@@ -73,7 +79,7 @@ func (p *page) fillRange(ctx context.Context, v *stream.View, part stream.Range,
 // add leaves the page as it was if it fails.
 func (p *page) add(v *stream.View, r *stream.Record, a *event.Attributes) error {
 	if !v.IsJSON() && jsonscan.Check(r.Body) != nil {
-		return notRepresentable(r.Seq, "its body is not JSON")
+		return p.notRepresentable(r.Seq, "its body is not JSON")
 	}
 	room := fixedEventSize + len(r.Body) + maxEscapeSize*len(r.Headers)
 	if p.count == 1 { // two in one page suggest more, and growing by steps would copy it twice over
@@ -89,15 +95,20 @@ func (p *page) add(v *stream.View, r *stream.Record, a *event.Attributes) error 
 	w.open(event.ID{Stream: v.Number, Seq: r.Seq}, a)
 	w.payload(r.Body, r.Headers)
 	if w.close(a, r.Time); w.notText {
-		return notRepresentable(r.Seq, "its headers are not UTF-8")
+		return p.notRepresentable(r.Seq, "its headers are not UTF-8")
 	}
 	p.buf.Bytes, p.count = w.out, p.count+1
 	return nil
 }
 
-func notRepresentable(seq uint64, why string) error {
+func (p *page) notRepresentable(seq uint64, why string) error {
+	remedy := fmt.Sprintf("go on from start_sequence=%d", seq+1)
+	if p.group != "" {
+		remedy = fmt.Sprintf(`pass over it with POST %s/%s/groups/%s/skip and the body {"sequence": %d}`,
+			streamsPath, url.PathEscape(p.Ref.Name), url.PathEscape(p.group), seq)
+	}
 	return fault.Wrap(fault.Conflict, handlers.Code("RECORD_NOT_REPRESENTABLE"),
-		"record %d cannot be read as an event, because %s; read it through another API, or go on from start_sequence=%d", seq, why, seq+1)
+		"record %d cannot be read as an event, because %s; read it through another API, or %s", seq, why, remedy)
 }
 
 // send answers. missed is how many events retention removed before this reader got to them.

@@ -75,7 +75,7 @@ func ceilMillis(t time.Time) uint64 {
 	return uint64(max(t.Add(time.Millisecond-time.Nanosecond).UnixMilli(), 0))
 }
 
-// consumption is what a consume asks for. At most one of its first three fields is set.
+// consumption is what a consume asks for. At most one of its first three fields names a place.
 type consumption struct {
 	cursor              string
 	startSeq, startTime *uint64
@@ -95,8 +95,10 @@ func (p *parameters) consumption() consumption {
 		q.wait = time.Duration(*wait) * time.Millisecond
 	}
 	var starts []string
+	// In a group this cursor names no place: it only acknowledges nothing.
+	placeless := q.cursor == noBatch && p.Has("consumer_group")
 	for _, name := range [...]string{"cursor", "start_sequence", "start_timestamp"} {
-		if p.Get(name) != "" {
+		if p.Get(name) != "" && (name != "cursor" || !placeless) {
 			starts = append(starts, name)
 		}
 	}

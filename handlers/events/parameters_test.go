@@ -29,6 +29,9 @@ func TestACursorIsValidForSevenDays(t *testing.T) {
 		got, err := s.openCursor(token, issued.Add(7*24*time.Hour))
 		require.NoError(t, err)
 		require.Equal(t, want, got)
+		millis := rapid.Uint64().Draw(t, "not before")
+		sealed, notBefore, err := cutNotBefore(withNotBefore(token, millis))
+		require.Equal(t, []any{token, millis, nil}, []any{sealed, notBefore, err})
 		_, err = s.openCursor(token, issued.Add(7*24*time.Hour+time.Second))
 		require.ErrorContains(t, err, "has expired")
 	})
@@ -47,7 +50,7 @@ func TestNumbersAreTakenExactlyWithinTheirRanges(t *testing.T) {
 }
 
 func FuzzConsumption(f *testing.F) {
-	for _, seed := range []string{"", "limit=1000&partition_id=255&event_type=a,+b&event_type=c", "start_timestamp=0000-01-01T00:00:00+01:00", "cursor=a&start_sequence=1"} {
+	for _, seed := range []string{"", "limit=1000&partition_id=255&event_type=a,+b&event_type=c", "start_timestamp=0000-01-01T00:00:00+01:00", "cursor=a&start_sequence=1", "cursor=.1"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, query string) {
@@ -56,7 +59,11 @@ func FuzzConsumption(f *testing.F) {
 		if q := p.consumption(); p.problems == nil {
 			require.True(t, 1 <= q.limit && q.limit <= maxLimit && 0 <= q.wait && q.wait <= 30*time.Second && len(q.types) <= maxFilterTypes)
 			require.True(t, q.partition == nil || *q.partition < event.MaxPartitions)
-			require.False(t, q.startSeq != nil && q.startTime != nil || q.cursor != "" && (q.startSeq != nil || q.startTime != nil))
+			hasPlace := q.cursor != "" && (q.cursor != noBatch || !p.Has("consumer_group"))
+			require.False(t, q.startSeq != nil && q.startTime != nil || hasPlace && (q.startSeq != nil || q.startTime != nil))
+			if token, _, err := cutNotBefore(q.cursor); err == nil {
+				require.Equal(t, q.cursor == "", token == "")
+			}
 		}
 	})
 }

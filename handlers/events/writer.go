@@ -1,6 +1,8 @@
 package events
 
 import (
+	"bytes"
+	"slices"
 	"strconv"
 
 	"github.com/millrace-streams/millrace/internal/event"
@@ -18,7 +20,11 @@ type eventWriter struct {
 	// Neighbours mostly share a time, so the last one is kept as text.
 	time     uint64
 	timeText []byte
+	// headers are those of the last event, kept for their room.
+	headers []header
 }
+
+type header struct{ name, value []byte }
 
 func (w *eventWriter) raw(json string) { w.out = append(w.out, json...) }
 
@@ -51,15 +57,45 @@ func (w *eventWriter) open(id event.ID, a *event.Attributes) {
 func (w *eventWriter) payload(data []byte, h segment.Headers) {
 	w.out = append(append(w.out, `,"data":`...), data...)
 	w.raw(`,"headers":{`)
-	separator := ""
+	w.headers = w.headers[:0]
 	for name, value := range event.UserHeaders(h) {
-		w.raw(separator)
-		w.text(name)
+		w.headers = append(w.headers, header{name, value})
+	}
+	for i, one := range joinRepeats(w.headers) {
+		if i > 0 {
+			w.raw(",")
+		}
+		w.text(one.name)
 		w.raw(":")
-		w.text(value)
-		separator = ","
+		w.text(one.value)
 	}
 	w.raw("}")
+}
+
+// joinRepeats gives a repeated name one value, as HTTP does, because a JSON parser would keep only the last.
+func joinRepeats(headers []header) []header {
+	if len(headers) <= maxHeaders && !hasRepeat(headers) {
+		return headers // the usual case, which needs no map
+	}
+	joined, places := headers[:0], map[string]int{}
+	for _, one := range headers {
+		if i, repeated := places[string(one.name)]; repeated {
+			joined[i].value = append(append(joined[i].value, ", "...), one.value...)
+		} else {
+			// Clipped, so that a join copies it out of the block that readers share.
+			places[string(one.name)], joined = len(joined), append(joined, header{one.name, slices.Clip(one.value)})
+		}
+	}
+	return joined
+}
+
+func hasRepeat(headers []header) bool {
+	for i, one := range headers {
+		if slices.ContainsFunc(headers[:i], func(earlier header) bool { return bytes.Equal(earlier.name, one.name) }) {
+			return true
+		}
+	}
+	return false
 }
 
 // close writes the fields that come after the payload.

@@ -9,12 +9,12 @@ x-anchors:
   - &described {application/json: {schema: {$ref: "#/components/schemas/Stream"}}}
   - &schema {application/json: {schema: {$ref: "#/components/schemas/PayloadSchema"}}}
   - &settings
-    partitions: {type: integer, minimum: 1, maximum: 256, description: "8 unless set, and can only grow."}
+    partitions: {type: [integer, "null"], minimum: 1, maximum: 256, description: "8 unless set, and can only grow."}
     retention_seconds: {type: [integer, "null"], minimum: 1, maximum: 3153600000, description: Null keeps events of any age.}
     retention_bytes: {type: [integer, "null"], minimum: 1, maximum: 9007199254740991, description: Null keeps a stream of any size.}
-    schema_enforcement: {type: boolean, description: Checks each payload against the schema of its type.}
-    queryable: {type: boolean, description: Shows the stream to AQL queries.}
-    storage_class: {$ref: "#/components/schemas/StorageClass"}
+    schema_enforcement: {type: [boolean, "null"], description: Checks each payload against the schema of its type.}
+    queryable: {type: [boolean, "null"], description: Shows the stream to AQL queries.}
+    storage_class: {anyOf: [$ref: "#/components/schemas/StorageClass", type: "null"]}
 
 x-every-operation:
   tags: [Event Streams]
@@ -166,6 +166,10 @@ components:
         storage_class, closed, created_at, first_sequence, next_sequence, bytes_appended]
       properties:
         <<: *settings
+        partitions: {type: integer, minimum: 1, maximum: 256}
+        schema_enforcement: {type: boolean}
+        queryable: {type: boolean}
+        storage_class: {$ref: "#/components/schemas/StorageClass"}
         id: {type: string, format: uuid, description: A later stream of the same name has another.}
         name: {$ref: "#/components/schemas/StreamName"}
         content_type: {type: string}

@@ -54,7 +54,7 @@ paths:
     get:
       operationId: consumeEvents
       summary: Read events, alone or in a consumer group
-      description: Send at most one of `cursor`, `start_sequence` and `start_timestamp`. With none, the read starts at the oldest event.
+      description: Send at most one of `cursor`, `start_sequence` and `start_timestamp`. With none, the read starts at the oldest event. In a group, `cursor=none` may go with a start.
       security: [key: ["stream:consume"], keyInQuery: ["stream:consume"]]
       parameters:
         - name: cursor
@@ -105,7 +105,7 @@ components:
           type: [object, "null"]
           maxProperties: 20
           propertyNames: {minLength: 1, maxLength: 64}
-          additionalProperties: {type: string, maxLength: 256}
+          additionalProperties: {type: [string, "null"], maxLength: 256}
     AcceptedEvent:
       type: object
       additionalProperties: false
@@ -125,7 +125,7 @@ components:
       properties:
         <<: *accepted
         data: {description: "An object, or any JSON value if another API wrote it."}
-        headers: {type: object, additionalProperties: {type: string}}
+        headers: {type: object, additionalProperties: {type: string}, description: The values of a repeated name are joined by a comma and a space.}
     Publication:
       type: object
       additionalProperties: false

@@ -69,7 +69,7 @@ paths:
               required: [consumer_id]
               properties:
                 consumer_id: *name
-                cursor: {type: string, description: "The batch's `next_cursor`. Without it, the member's last batch is acknowledged."}
+                cursor: {type: [string, "null"], description: "The batch's `next_cursor`. Without it, the member's last batch is acknowledged."}
             example: {consumer_id: worker-1}
       responses:
         "204": {description: The batch is acknowledged.}
@@ -103,15 +103,34 @@ paths:
             schema:
               type: object
               additionalProperties: false
-              minProperties: 1
-              maxProperties: 1
+              oneOf:
+                - {required: [to], properties: {to: {type: string}}}
+                - {required: [start_sequence], properties: {start_sequence: {type: integer}}}
+                - {required: [start_timestamp], properties: {start_timestamp: {type: string}}}
               properties:
-                to: {type: string, enum: [earliest, latest]}
-                start_sequence: *count
-                start_timestamp: {$ref: "#/components/schemas/SentTime"}
+                to: {type: [string, "null"], enum: [earliest, latest, null]}
+                start_sequence: {anyOf: [*count, type: "null"]}
+                start_timestamp: {$ref: "#/components/schemas/OptionalTime"}
             example: {to: earliest}
       responses:
         "200": {description: The group at its new place., content: *described}
+        "413": *tooLarge
+  /v2/streams/{stream_id}/groups/{group_id}/skip:
+    parameters: *inPath
+    post:
+      operationId: skipRecord
+      summary: Make a group pass over one record
+      description: No offset moves and no member loses its place. It holds until the group is reset.
+      security: [key: ["stream:manage"]]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, additionalProperties: false, required: [sequence], properties: {sequence: *count}}
+            example: {sequence: 0}
+      responses:
+        "204": {description: No later poll gets the record.}
+        "409": *conflict
         "413": *tooLarge
 
 components:

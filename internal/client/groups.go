@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 	"net/url"
 )
@@ -40,6 +41,12 @@ func (c *Client) Group(ctx context.Context, stream, group string) (Group, error)
 // ResetGroup moves one to the place that the settings name.
 func (c *Client) ResetGroup(ctx context.Context, stream, group string, to Settings) (Group, error) {
 	return call[Group](ctx, c, request{method: http.MethodPost, path: groupPath(stream, group) + "/reset", once: true}, to)
+}
+
+// SkipRecord makes a group pass over one record.
+func (c *Client) SkipRecord(ctx context.Context, stream, group string, sequence uint64) error {
+	_, err := c.do(ctx, request{method: http.MethodPost, path: groupPath(stream, group) + "/skip", body: fmt.Appendf(nil, `{"sequence":%d}`, sequence)})
+	return err
 }
 
 // DeleteGroup forgets one.

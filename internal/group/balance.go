@@ -133,11 +133,12 @@ func (s *step) grow() {
 	}
 }
 
-func (s *step) startAt(seq uint64) {
+func (s *step) startAt(start Start) {
 	partitions := s.partitions
 	if len(s.growths) > 0 {
 		partitions = s.growths[0].From
 	}
-	s.Offsets, s.moved = slices.Repeat([]uint64{seq}, partitions), true
+	s.Offsets, s.moved = slices.Repeat([]uint64{start.Seq}, partitions), true
+	s.NotBefore, s.Skips = start.NotBefore, nil
 	s.grow()
 }

@@ -11,12 +11,14 @@ import (
 // notHeld is the offset of another member's partition. No event reaches it.
 const notHeld = stream.AtTail + 1
 
-// Claim is what a member may read: the events from From up to To for which Matches is true.
+// Claim is what a member may read: the events from From up to To, stored at NotBefore or later, for which Matches is true.
 type Claim struct {
-	From, To uint64
+	From, To  uint64
+	NotBefore uint64
 
 	session uint64
 	offsets []uint64
+	skips   []uint64
 	filter  event.Filter
 	// atGrowth says that To is not the tail, but a growth at which the group must gather.
 	atGrowth bool
@@ -28,7 +30,10 @@ func (s *step) claim(id string) *Claim {
 		offsets[p] = max(s.Offsets[p], m.Acked)
 	}
 	growth, _ := s.nextGrowth()
-	c := &Claim{From: slices.Min(offsets), To: min(s.tail, growth), session: m.Session, offsets: offsets, atGrowth: growth <= s.tail}
+	c := &Claim{
+		From: slices.Min(offsets), To: min(s.tail, growth), NotBefore: s.NotBefore,
+		session: m.Session, offsets: offsets, skips: s.Skips, atGrowth: growth <= s.tail,
+	}
 	if len(s.Types) > 0 {
 		c.filter = c.filter.WithTypes(s.Types...)
 	}
@@ -50,7 +55,8 @@ func (c *Claim) home(partition int) int {
 
 // Matches tests one event.
 func (c *Claim) Matches(seq uint64, a *event.Attributes) bool {
-	return seq >= c.offsets[c.home(a.Partition)] && c.filter.Matches(a)
+	_, skipped := slices.BinarySearch(c.skips, seq)
+	return !skipped && seq >= c.offsets[c.home(a.Partition)] && c.filter.Matches(a)
 }
 
 // BlockTest returns what rules out whole blocks, or nil if none can be.

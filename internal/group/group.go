@@ -23,6 +23,8 @@ const (
 	MaxMembers = event.MaxPartitions
 	// MaxGroups is for one stream.
 	MaxGroups = 1000
+	// MaxSkips bounds the records that a group is to pass over and has not passed yet.
+	MaxSkips = 1000
 )
 
 // Refusals wrap these.
@@ -55,6 +57,10 @@ type roster struct {
 	Offsets []uint64 `json:"offsets"`
 	// Seats are in the order of joining. No partition is in two.
 	Seats []seat `json:"seats,omitempty"`
+	// NotBefore is that of the group's Start.
+	NotBefore uint64 `json:"notBefore,omitempty"`
+	// Skips has, in order, the sequence numbers of records that no member gets. It is replaced and never changed.
+	Skips []uint64 `json:"skips,omitempty"`
 }
 
 type seat struct {
@@ -66,7 +72,8 @@ func (r *roster) clone() *roster {
 	if r == nil {
 		return nil
 	}
-	c := &roster{Types: r.Types, Offsets: slices.Clone(r.Offsets), Seats: slices.Clone(r.Seats)}
+	c := new(*r)
+	c.Offsets, c.Seats = slices.Clone(r.Offsets), slices.Clone(r.Seats)
 	for i := range c.Seats {
 		c.Seats[i].Partitions = slices.Clone(c.Seats[i].Partitions)
 	}
@@ -92,6 +99,13 @@ type member struct {
 	// Batch, if set, is in flight, and has the events of its partitions up to End. They do not move meanwhile.
 	Batch uint64 `json:"batch,omitempty"`
 	End   uint64 `json:"end,omitempty"`
+}
+
+// Start is where a group begins.
+type Start struct {
+	Seq uint64
+	// NotBefore is a time in Unix milliseconds that the stream had not reached. Records stored before it are passed over.
+	NotBefore uint64
 }
 
 // Receipt names a batch. The zero Receipt names none, and so acknowledges nothing.

@@ -242,6 +242,19 @@ func TestMembersAndGroupsAreBounded(t *testing.T) {
 	require.NoError(t, err)
 }
 
+func TestOnlySkipsThatAreStillAheadCount(t *testing.T) {
+	acked := uint64(0)
+	s := &step{roster: &roster{Offsets: []uint64{0}, Seats: []seat{{"a", []int{0}}}}, load: func(string) member { return member{Acked: acked} }}
+	for seq := range uint64(MaxSkips) {
+		require.NoError(t, s.skip("g", MaxSkips-1-seq))
+	}
+	require.NoError(t, s.skip("g", 7))
+	require.ErrorIs(t, s.skip("g", MaxSkips), ErrFull)
+	acked, s.members = MaxSkips-1, nil
+	require.NoError(t, s.skip("g", MaxSkips))
+	require.Equal(t, []uint64{MaxSkips - 1, MaxSkips}, s.Skips)
+}
+
 // Stored indexes hold these, so a change here is a change of format.
 func TestReadsTheStoredForm(t *testing.T) {
 	f := newFixture(t, 2)

@@ -16,14 +16,29 @@ func (g *Groups) Commit(ctx context.Context, v *stream.View, c Caller) error {
 	return g.apply(ctx, v, c.Group, func(s *step) error { return s.commit(c) })
 }
 
+// Pause is Commit for a member that must stay away for a while, and keeps its place meanwhile.
+// It writes only what changes, since a member that does not obey may cause any number of them.
+func (g *Groups) Pause(ctx context.Context, v *stream.View, c Caller, away time.Duration) error {
+	h, err := g.open(ctx, v, c.Group)
+	if err != nil {
+		return err
+	}
+	return h.run(ctx, func(s *step) error { return s.pause(c, away) })
+}
+
+// Skip makes a group pass over one record, until it is reset.
+func (g *Groups) Skip(ctx context.Context, v *stream.View, name string, seq uint64) error {
+	return g.apply(ctx, v, name, func(s *step) error { return s.skip(name, seq) })
+}
+
 // Leave frees a member's partitions at once. What it has not acknowledged goes to another.
 func (g *Groups) Leave(ctx context.Context, v *stream.View, c Caller) error {
 	return g.apply(ctx, v, c.Group, func(s *step) error { return s.leave(c) })
 }
 
-// Reset moves every partition of a group to seq, and removes its members.
-func (g *Groups) Reset(ctx context.Context, v *stream.View, name string, seq uint64) error {
-	return g.apply(ctx, v, name, func(s *step) error { return s.reset(name, seq) })
+// Reset moves every partition of a group to a start, and removes its members.
+func (g *Groups) Reset(ctx context.Context, v *stream.View, name string, start Start) error {
+	return g.apply(ctx, v, name, func(s *step) error { return s.reset(name, start) })
 }
 
 // Delete removes a group and its members.

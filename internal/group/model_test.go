@@ -43,6 +43,8 @@ type client struct {
 	// sent is the batch that it may still acknowledge.
 	sent   Receipt
 	events []int
+	// overtaken is set once another member was sent some of them.
+	overtaken bool
 }
 
 type openPoll struct {
@@ -83,7 +85,7 @@ func (w *world) acknowledged(c *client, err error) bool {
 	}
 	require.NoError(w.t, err)
 	if c.received == c.sent && c.events != nil {
-		require.LessOrEqual(w.t, w.now, c.heard+modelLease+modelLease/leaseSlack, "a late acknowledgement")
+		require.False(w.t, c.overtaken, "an acknowledgement of events that another member has got since")
 		for _, seq := range c.events {
 			w.events[seq].acked = true
 		}
@@ -121,6 +123,7 @@ func (w *world) finish(p openPoll, limit int, lost bool) {
 		return
 	}
 	w.checkBatch(p.id, batch)
+	c.overtaken = false
 	if c.sent, c.events = (Receipt{p.claim.session, p.ticket}), batch; !lost {
 		c.received = c.sent
 	}
@@ -137,6 +140,7 @@ func (w *world) checkBatch(id string, batch []int) {
 		for other, c := range w.clients {
 			if other != id && slices.Contains(c.events, seq) {
 				require.GreaterOrEqual(w.t, w.now, c.heard+modelLease, "event %d is in flight to %s too", seq, other)
+				c.overtaken = true
 			}
 		}
 	}
@@ -204,6 +208,22 @@ func (w *world) actions(ids []string) map[string]func(*rapid.T) {
 			id := anyone(t)
 			c := w.clients[id]
 			w.acknowledged(c, w.run(true, func(s *step) error { return s.commit(Caller{"g", id, &c.received}) }))
+		},
+		"pause": func(t *rapid.T) {
+			id, away := anyone(t), rapid.Int64Range(0, 3*modelLease).Draw(t, "away")
+			c := w.clients[id]
+			if w.acknowledged(c, w.run(true, func(s *step) error {
+				return s.pause(Caller{"g", id, &c.received}, time.Duration(away)*time.Millisecond)
+			})) {
+				require.GreaterOrEqual(t, w.members[id].Until, w.now+away+modelLease)
+			}
+		},
+		"skip": func(t *rapid.T) {
+			seq := rapid.IntRange(0, len(w.events)).Draw(t, "record")
+			if seq < len(w.events) && w.run(true, func(s *step) error { return s.skip("g", uint64(seq)) }) == nil {
+				w.events[seq].acked = true
+				w.polls = nil // one that has read the record may still send it
+			}
 		},
 		"leave": func(t *rapid.T) {
 			id := anyone(t)

@@ -21,7 +21,7 @@ type Poll struct {
 	// Types must be those of the poll that created the group.
 	Types []string
 	// Start is where the group begins, if this poll creates it.
-	Start uint64
+	Start Start
 	Wait  time.Duration
 }
 

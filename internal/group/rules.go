@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/millrace-streams/millrace/internal/fault"
 )
@@ -25,12 +26,15 @@ func (s *step) begin(p *Poll, ticket uint64) (*Claim, error) {
 		return nil, s.otherTypes(p.Group)
 	}
 	m := s.seated(p.Member)
-	if m != nil && s.expired(*m) {
+	if m != nil && s.lapsed(m, p.Received) {
 		s.unseat(p.Member)
 		m = nil
 	}
 	if late(m, p.Received) {
 		return nil, leaseEnded(p.Caller)
+	}
+	if m != nil {
+		s.renew(m) // or it would evict itself
 	}
 	s.evict()
 	if m == nil {
@@ -58,6 +62,13 @@ func (s *step) otherTypes(name string) error {
 		reads = "only some types; poll with event_type=" + strings.Join(s.Types, ",")
 	}
 	return fault.Wrap(fault.Conflict, ErrOtherTypes, "group %q reads %s, or use another group", name, reads)
+}
+
+// lapsed reports whether a member that still has its seat must give it up. A lease only lets others take
+// the partitions. While none has, a receipt of this session shows that the member was waiting or working, and it goes on.
+// Without one it may be a new process, for which no batch may be taken as received.
+func (s *step) lapsed(m *member, r *Receipt) bool {
+	return s.expired(*m) && (r == nil || r.Batch == 0 || r.Session != m.Session)
 }
 
 // late reports whether r acknowledges a batch of a session that is over. m is nil for a stranger.
@@ -130,13 +141,43 @@ func (s *step) commit(c Caller) error {
 		return notFound(c.Group)
 	}
 	m := s.seated(c.Member)
-	if m == nil || s.expired(*m) || late(m, c.Received) {
+	if m == nil || s.lapsed(m, c.Received) || late(m, c.Received) {
 		return leaseEnded(c)
 	}
 	s.renew(m)
 	if s.acknowledge(m, c.Received); m.Batch == 0 {
 		s.shed(s.place(c.Member))
 	}
+	return nil
+}
+
+// pause is a commit for a member that was told to stay away. Its lease starts when it may come back.
+func (s *step) pause(c Caller, away time.Duration) error {
+	if err := s.commit(c); err != nil {
+		return err
+	}
+	s.extend(s.member(c.Member), s.now+away.Milliseconds())
+	return nil
+}
+
+// skip moves no offset and ends no session, so nothing else is sent again or lost.
+func (s *step) skip(name string, seq uint64) error {
+	if s.roster == nil {
+		return notFound(name)
+	}
+	if slices.Contains(s.Skips, seq) {
+		return nil
+	}
+	passed := slices.Min(s.Offsets)
+	if len(s.Skips) >= MaxSkips { // only then is it worth depending on every member
+		passed = slices.Min(s.positions(func(id string) member { return *s.member(id) }))
+	}
+	skips := slices.DeleteFunc(append(slices.Clone(s.Skips), seq), func(n uint64) bool { return n < passed })
+	if len(skips) > MaxSkips {
+		return fault.Wrap(fault.Conflict, ErrFull, "group %q has %d records still to skip, which is the limit; let its members pass them first", name, MaxSkips)
+	}
+	slices.Sort(skips)
+	s.Skips, s.moved = skips, true
 	return nil
 }
 
@@ -152,7 +193,7 @@ func (s *step) leave(c Caller) error {
 }
 
 // reset removes all members, so that nothing read before it can be acknowledged after it.
-func (s *step) reset(name string, seq uint64) error {
+func (s *step) reset(name string, start Start) error {
 	if s.roster == nil {
 		return notFound(name)
 	}
@@ -160,12 +201,12 @@ func (s *step) reset(name string, seq uint64) error {
 		s.forget(held.ID)
 	}
 	s.Seats = nil
-	s.startAt(seq)
+	s.startAt(start)
 	return nil
 }
 
 func (s *step) remove(name string) error {
-	err := s.reset(name, 0)
+	err := s.reset(name, Start{})
 	s.roster = nil
 	return err
 }

@@ -77,8 +77,11 @@ func (s *step) writes() bool {
 
 func (s *step) expired(m member) bool { return m.Until <= s.now }
 
-func (s *step) renew(m *member) {
-	if until := s.now + s.lease.Milliseconds(); m.Until < until {
+func (s *step) renew(m *member) { s.extend(m, s.now) }
+
+// extend makes sure of a whole lease from a time on.
+func (s *step) extend(m *member, from int64) {
+	if until := from + s.lease.Milliseconds(); m.Until < until {
 		m.Until = until + s.lease.Milliseconds()/leaseSlack
 	}
 }

@@ -22,6 +22,7 @@ func TestConsume(t *testing.T) {
 		"times":      testStartTimestamp,
 		"waiting":    testWaiting,
 		"refusals":   testConsumeRefusals,
+		"repeated":   testRepeatedHeaders,
 	}.run(t)
 }
 
@@ -145,6 +146,18 @@ func testWaiting(t *testing.T, a, b testenv.Client) {
 	requireStructured(t, testenv.Receive(t, "the end", doomed), http.StatusNotFound, "STREAM_NOT_FOUND")
 }
 
+func testRepeatedHeaders(t *testing.T, a, b testenv.Client) {
+	s := newEventStream(t, a)
+	appendTarget(s).post(t, a, `{"body":"{}","headers":[["via","a"],[":x","1"],["via","b"],["::x","2"],["via",""]]}`).Require(t, http.StatusOK)
+	for _, query := range []string{"", "consumer_group=g&consumer_id=a"} {
+		require.Contains(t, s.get(t, b, query).Body, `"headers":{"via":"a, b, ",":x":"1, 2"}`)
+	}
+	// These names differ only in halves of surrogate pairs, which would be stored alike.
+	for _, headers := range []string{`{"via":"a","via":"b"}`, `{"\ud800":"a","\ud801":"b"}`} {
+		require.Contains(t, s.post(t, a, eventBatch(`{"type":"a.b","data":{},"headers":`+headers+`}`)).Require(t, http.StatusBadRequest).Body, "more than once")
+	}
+}
+
 func testConsumeRefusals(t *testing.T, a, b testenv.Client) {
 	s := newEventStream(t, a, `"partitions":2`)
 	cursor := s.consume(t, a, "").Pagination.Next
@@ -154,6 +167,7 @@ func testConsumeRefusals(t *testing.T, a, b testenv.Client) {
 		"start_timestamp=2026-03-14T10:23:45": "start_timestamp", "start_timestamp=today": "start_timestamp",
 		"partition_id=2": "partition_id", "partition_id=-1": "partition_id", "event_type=,": "event_type",
 		"wait_timeout_ms=30001": "wait_timeout_ms", "consumer_group=g": "consumer_id", "a=%zz": "request",
+		"cursor=.5": "cursor", "cursor=" + cursor + ".x": "cursor", "cursor=none&start_sequence=0": "cursor",
 		"cursor=nonsense": "cursor", "cursor=" + cursor[:20] + "B" + cursor[21:]: "cursor",
 		"cursor=" + cursor + "&start_sequence=0":                     "cursor",
 		"cursor=" + cursor + "&start_timestamp=2026-03-14T10:23:45Z": "cursor",

@@ -19,6 +19,7 @@ func TestConsumerGroups(t *testing.T) {
 			"acknowledging": testGroupAcknowledging, "rebalancing": testGroupRebalancing, "waiting": testGroupWaiting,
 			"overlap": testGroupOverlappingPolls, "growth": testGroupGrowth, "parameters": testGroupParameters,
 			"resetting": testGroupResetting, "listing": testGroupListing, "refusals": testGroupRefusals,
+			"restarting": testGroupRestartingWorker, "future": testFutureStarts, "skipping": testGroupSkipping, "successor": testGroupCursorOfADeletedStream,
 		} {
 			t.Run(name, func(t *testing.T) { test(t, newGroupStream(t, d, 4)) })
 		}
@@ -126,6 +127,8 @@ func testGroupParameters(t *testing.T, s groupStream) {
 	s.do(http.MethodDelete, "/groups/g", "").Require(t, http.StatusNoContent)
 	require.Empty(t, a.poll("&start_timestamp=2999-01-01T00:00:00Z").Events)
 	s.publish(1, 1)
+	require.Empty(t, a.poll("").Events, "it is from before the start")
+	s.do(http.MethodPost, "/groups/g/reset", `{"start_sequence":10}`).Require(t, http.StatusOK)
 	require.Equal(t, []int{10}, a.poll("").seqs())
 }
 
