@@ -104,11 +104,22 @@ func shorten[T string | []byte](text T) string {
 
 func isDigit(c rune) bool { return '0' <= c && c <= '9' }
 
-func isWordPart(c rune) bool {
-	return c == '_' || unicode.IsLetter(c) || unicode.IsNumber(c) || unicode.IsMark(c)
+// isAlphabetic and isUpper are Unicode's derived properties, which Actyx's grammar uses. They hold more
+// than letters, such as ⓐ and Ⅷ.
+func isAlphabetic(c rune) bool {
+	return unicode.In(c, unicode.Letter, unicode.Nl, unicode.Other_Alphabetic, unicode.Other_Lowercase, unicode.Other_Uppercase)
 }
 
-// identifier reads "_", or a word with a lower-case letter first or after one capital, which no
+func isUpper(c rune) bool { return unicode.In(c, unicode.Upper, unicode.Other_Uppercase) }
+
+// isSmall is true of lower case, and of the scripts that have no case.
+func isSmall(c rune) bool { return isAlphabetic(c) && !isUpper(c) }
+
+func isWordPart(c rune) bool {
+	return c == '_' || isAlphabetic(c) || unicode.IsNumber(c) || unicode.IsMark(c)
+}
+
+// identifier reads "_", or a word with a small letter first or after one capital, which no
 // keyword has. It returns "" if none is next.
 func (l *lexer) identifier() string {
 	if l.accept("_") {
@@ -116,7 +127,7 @@ func (l *lexer) identifier() string {
 	}
 	first, size := utf8.DecodeRuneInString(l.rest())
 	second, _ := utf8.DecodeRuneInString(l.rest()[size:])
-	if unicode.IsLower(first) || unicode.IsUpper(first) && unicode.IsLower(second) {
+	if isSmall(first) || isUpper(first) && isSmall(second) {
 		return l.while(isWordPart)
 	}
 	return ""

@@ -3,7 +3,6 @@ package aql
 import (
 	"strconv"
 	"strings"
-	"unicode"
 	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
@@ -77,7 +76,7 @@ func (p *parser) atom() expr {
 		return &literal{stringValue(text)}
 	}
 	if name := p.identifier(); name != "" {
-		if first, _ := utf8.DecodeRuneInString(name); unicode.IsUpper(first) && p.accept("(") {
+		if first, _ := utf8.DecodeRuneInString(name); isUpper(first) && p.accept("(") {
 			return p.call(name)
 		}
 		return p.indexes(p.variable(name, at))
