@@ -52,18 +52,20 @@ components:
         deleted_at: {$ref: "#/components/schemas/OptionalTime"}
         state: {type: string, enum: [active, deleting]}
     S2BasinChange:
-      type: object
+      type: [object, "null"]
       properties: &basin
         default_stream_config: {$ref: "#/components/schemas/S2StreamChange"}
         stream_cipher: {type: "null", description: Encryption with a client's key is not offered.}
-        create_stream_on_append: {type: boolean}
-        create_stream_on_read: {type: boolean}
+        create_stream_on_append: {type: [boolean, "null"]}
+        create_stream_on_read: {type: [boolean, "null"]}
     S2BasinConfig:
       type: object
       additionalProperties: false
       required: [default_stream_config, stream_cipher, create_stream_on_append, create_stream_on_read]
       properties:
         <<: *basin
+        create_stream_on_append: {type: boolean}
+        create_stream_on_read: {type: boolean}
         default_stream_config: {oneOf: [$ref: "#/components/schemas/S2StreamConfig", type: "null"]}
 
     S2NewToken:
@@ -72,7 +74,7 @@ components:
       properties: &token
         id: {type: string, minLength: 1, maxLength: 96}
         expires_at: {$ref: "#/components/schemas/OptionalTime"}
-        auto_prefix_streams: {type: boolean, description: "Puts the scope's stream prefix before each name sent, and takes it off each name listed."}
+        auto_prefix_streams: {type: [boolean, "null"], description: "Puts the scope's stream prefix before each name sent, and takes it off each name listed."}
         scope:
           type: object
           properties: &scope
@@ -80,14 +82,14 @@ components:
             streams: *names
             access_tokens: *names
             op_groups:
-              type: object
+              type: [object, "null"]
               additionalProperties: false
               properties:
-                account: &rights {type: object, additionalProperties: false, properties: {read: {type: boolean}, write: {type: boolean}}}
+                account: &rights {type: [object, "null"], additionalProperties: false, properties: {read: &flag {type: [boolean, "null"]}, write: *flag}}
                 basin: *rights
                 stream: *rights
             ops:
-              type: array
+              type: [array, "null"]
               items:
                 type: string
                 enum: [list-basins, create-basin, delete-basin, reconfigure-basin, get-basin-config,

@@ -2,7 +2,6 @@ package s2
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 	"strings"
 
@@ -56,9 +55,9 @@ type readWrite struct {
 }
 
 func (g opGroups) ops() auth.Op {
-	return g.Account.of(auth.ListNamespaces|auth.ListKeys, auth.CreateNamespace|auth.DeleteNamespace|auth.IssueKey|auth.RevokeKey) |
-		g.Basin.of(auth.GetNamespaceConfig|auth.ListStreams, auth.ReconfigureNamespace|auth.CreateStream|auth.CreateToAppend|auth.DeleteStream) |
-		g.Stream.of(auth.Read|auth.CheckTail|auth.GetStreamConfig, auth.Append|auth.Trim|auth.Fence|auth.ReconfigureStream)
+	return g.Account.of(auth.ListNamespaces|auth.ListKeys, auth.CreateNamespace|auth.DeleteNamespace|auth.ReconfigureNamespace|auth.IssueKey|auth.RevokeKey) |
+		g.Basin.of(auth.GetNamespaceConfig|auth.ListStreams, auth.CreateStream|auth.CreateToAppend|auth.DeleteStream|auth.ReconfigureStream) |
+		g.Stream.of(auth.Read|auth.CheckTail|auth.GetStreamConfig, auth.Append|auth.Trim|auth.Fence)
 }
 
 func (p readWrite) of(read, write auth.Op) (ops auth.Op) {
@@ -120,12 +119,19 @@ func (s *scope) rights() (granted auth.Scope, err error) {
 // describeScope is for a key that was not issued in S2's words.
 func describeScope(granted auth.Scope) scope {
 	s := scope{Basins: enclosing(granted.Namespaces), Streams: enclosing(granted.Streams), Tokens: enclosing(granted.Keys), Ops: []string{}}
-	for _, name := range slices.Sorted(maps.Keys(operations)) {
-		if op := operations[name]; op != 0 && granted.Ops&op == op {
+	s.name(granted.Ops)
+	return s
+}
+
+// name adds to Ops those of the operations that the scope does not show yet.
+func (s *scope) name(granted auth.Op) {
+	granted &^= s.Groups.ops()
+	for name, op := range operations {
+		if op != 0 && granted&op == op && !slices.Contains(s.Ops, name) {
 			s.Ops = append(s.Ops, name)
 		}
 	}
-	return s
+	slices.Sort(s.Ops)
 }
 
 // enclosing is the narrowest set that has all the names. S2 has no form for several patterns,

@@ -9,6 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/millrace-streams/millrace/handlers"
+	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/namespace"
 	"github.com/millrace-streams/millrace/internal/stream"
 )
@@ -69,4 +70,12 @@ func FuzzAccessToken(f *testing.F) {
 		require.NoError(t, err)
 		require.Equal(t, key.Scope, rights)
 	})
+}
+
+func TestATokenIsListedWithTheRightsThatItsGroupOnceHeld(t *testing.T) {
+	key := &auth.Key{Wording: []byte(`{"op_groups":{"stream":{"write":true}},"ops":["read"]}`)}
+	key.Scope.Ops = auth.Read | auth.Append | auth.Trim | auth.Fence | auth.ReconfigureStream
+	token, err := describeToken(key)
+	require.NoError(t, err)
+	require.Equal(t, scope{Groups: opGroups{Stream: readWrite{Write: true}}, Ops: []string{"read", "reconfigure-stream"}}, token.Scope)
 }

@@ -156,7 +156,7 @@ func (s *server) ensureStream(c *handlers.Call) error {
 		result := outcomeNoop
 		if created.New {
 			result = outcomeCreated
-		} else if withSettings(created.Config, settings) != created.Config {
+		} else if s.inForce(withSettings(created.Config, settings)) != s.inForce(created.Config) {
 			if result, err = outcomeUpdated, c.Allow(auth.ReconfigureStream, c.Ref.Name); err == nil {
 				created.Stream, err = s.configure(c.Ref, func(namespace.StreamSettings) namespace.StreamSettings { return settings })
 			}
@@ -231,8 +231,12 @@ func (s *server) listStreams(c *handlers.Call) error {
 	return nil
 }
 
-// describeConfig shows the storage class in force, which may be the server's default.
-func (s *server) describeConfig(c stream.Config) *streamConfig {
+// inForce fills in the storage class of a stream that has the server's default.
+func (s *server) inForce(c stream.Config) stream.Config {
 	c.StorageClass = s.log.StorageClass(&c)
-	return describeSettings(settingsOf(c))
+	return c
+}
+
+func (s *server) describeConfig(c stream.Config) *streamConfig {
+	return describeSettings(settingsOf(s.inForce(c)))
 }

@@ -54,6 +54,7 @@ func describeToken(key *auth.Key) (accessToken, error) {
 		return t, nil
 	}
 	err := json.Unmarshal(key.Wording, &t.Scope)
+	t.Scope.name(key.Scope.Ops) // a group may have held more when the token was issued
 	return t, err
 }
 

@@ -15,8 +15,9 @@ import (
 func TestS2Management(t *testing.T) {
 	twoClients{
 		"basin life": testBasinLife, "basins of other APIs": testImplicitBasins, "stream settings": testBasinStreamSettings,
-		"repeats": testProvisionRepeats, "on demand": testCreateOnDemand, "bad input": testManagementRefusals,
-		"token scopes": testTokenScopes, "token prefix": testTokenPrefix, "token issuers": testTokenIssuers,
+		"repeats": testProvisionRepeats, "own settings": testEnsuringOwnSettings, "on demand": testCreateOnDemand, "bad input": testManagementRefusals,
+		"token scopes": testTokenScopes, "token prefix": testTokenPrefix, "token issuers": testTokenIssuers, "token groups": testTokenGroups,
+		"nulls": testS2Nulls,
 	}.run(t)
 }
 
@@ -151,6 +152,49 @@ func testProvisionRepeats(t *testing.T, first, second testenv.Client) {
 		require.Equal(t, "200 noop", result(b.do(t, http.MethodPut, kind.path+"/repeat-me", kind.ensured)))
 		require.Equal(t, "201 created", result(b.do(t, http.MethodPut, kind.path+"/repeat-new", kind.ensured)))
 	}
+}
+
+func testEnsuringOwnSettings(t *testing.T, first, second testenv.Client) {
+	const spelledOut = `{"storage_class":"standard","retention_policy":{"infinite":{}},"timestamping":{"mode":"client-prefer","uncapped":false},"delete_on_empty":{"min_age_secs":0}}`
+	a, b := makeBasin(t, first, second, "own-settings", "{}")
+	ensure := func(path, body string) string {
+		return b.do(t, http.MethodPut, path, body).Require(t, http.StatusOK).Header.Get("S2-Provision-Result")
+	}
+	for i, config := range []string{"{}", spelledOut, `{"storage_class":"express","timestamping":{"mode":"arrival"}}`} {
+		path := fmt.Sprint("/v1/streams/s", i)
+		a.do(t, http.MethodPut, path, config).Require(t, http.StatusCreated)
+		require.Equal(t, "noop", ensure(path, a.do(t, http.MethodGet, path, "").Body), config)
+	}
+	require.Equal(t, "noop", ensure("/streams/s1", "{}"))
+	require.Equal(t, "updated", ensure("/streams/s2", "{}"))
+	a.do(t, http.MethodPost, "/v2/streams", `{"name":"events","partitions":3,"retention_seconds":3600}`).Require(t, http.StatusCreated)
+	require.Equal(t, "noop", ensure("/streams/events", a.do(t, http.MethodGet, "/streams/events", "").Body))
+
+	for _, defaults := range []string{"null", `{"timestamping":{"uncapped":true}}`, spelledOut} {
+		own := a.do(t, http.MethodPatch, "/v1/basins/own-settings", `{"default_stream_config":`+defaults+"}").Body
+		require.Equal(t, "noop", ensure("/v1/basins/own-settings", `{"config":`+own+"}"), defaults)
+	}
+}
+
+func testS2Nulls(t *testing.T, first, second testenv.Client) {
+	const settings = `{"storage_class":null,"retention_policy":{"age":9,"infinite":null},"timestamping":{"mode":null,"uncapped":null},"delete_on_empty":{"min_age_secs":null}}`
+	a := inBasin{first, "all-nulls"}
+	for _, request := range [][3]string{
+		{http.MethodPost, "/v1/basins", `{"basin":"all-nulls","location":null,"config":
+			{"default_stream_config":null,"stream_cipher":null,"create_stream_on_append":null,"create_stream_on_read":true}}`},
+		{http.MethodPatch, "/v1/basins/all-nulls", `{"create_stream_on_append":null,"create_stream_on_read":null}`},
+		{http.MethodPost, "/v1/streams", `{"stream":"s","config":` + settings + "}"},
+		{http.MethodPost, "/v1/streams", `{"stream":"t","config":null}`},
+		{http.MethodPut, "/v1/streams/t", "null"},
+		{http.MethodPost, "/v1/streams/s/records", `{"records":[{"body":null,"headers":null,"timestamp":null}],"match_seq_num":null,"fencing_token":null}`},
+		{http.MethodPost, "/v1/access-tokens", `{"id":"nulls","expires_at":null,"auto_prefix_streams":null,"scope":{"basins":{"exact":null,"prefix":""},
+			"streams":null,"access_tokens":null,"ops":null,"op_groups":{"account":null,"basin":{"read":true,"write":null}}}}`},
+		{http.MethodPost, "/v1/access-tokens", `{"id":"more-nulls","scope":{"ops":["read"],"op_groups":null}}`},
+	} {
+		resp := a.do(t, request[0], request[1], request[2])
+		require.Less(t, resp.Status, 300, "%v: %s", request, resp)
+	}
+	require.Contains(t, second.Do(t, http.MethodGet, "/v1/basins/all-nulls", "").Body, `"create_stream_on_read":true`)
 }
 
 func testCreateOnDemand(t *testing.T, first, second testenv.Client) {

@@ -66,6 +66,16 @@ func testTokenScopes(t *testing.T, first, second testenv.Client) {
 	holders["append"].do(t, http.MethodPost, "/v1/events", `{"event_type":"a.b","occurred_at":"2026-01-02T03:04:05Z","idempotency_key":"k","data":{}}`).Require(t, http.StatusNotFound)
 }
 
+func testTokenGroups(t *testing.T, first, second testenv.Client) {
+	a, b := makeBasin(t, first, second, "grouped-a", "{}")
+	a.do(t, http.MethodPut, "/v1/streams/s", "").Require(t, http.StatusCreated)
+	for group, want := range map[string][2]int{"account": {200, 403}, "basin": {403, 200}, "stream": {403, 403}} {
+		holder := b.withToken(t, a, fmt.Sprintf(`{"id":"group-%s","scope":{"op_groups":{%[1]q:{"write":true}},"basins":{"exact":"grouped-a"},"streams":{"prefix":""}}}`, group))
+		got := [2]int{holder.do(t, http.MethodPatch, "/v1/basins/grouped-a", "{}").Status, holder.do(t, http.MethodPatch, "/v1/streams/s", "{}").Status}
+		require.Equal(t, want, got, group)
+	}
+}
+
 func testTokenPrefix(t *testing.T, first, second testenv.Client) {
 	a, b := makeBasin(t, first, second, "prefixed", "{}")
 	a.do(t, http.MethodPut, "/v1/streams/x", "").Require(t, http.StatusCreated)
