@@ -14,9 +14,12 @@ const (
 	maxBatchBytes   = 1 << 20
 )
 
+// meteredOverhead is the metered size of an empty record.
+const meteredOverhead = 8
+
 // meteredSize is the size by which S2 limits batches and reads. Headers are stored and shown as sent.
 func meteredSize(r *segment.Record) int {
-	size := 8 + len(r.Body)
+	size := meteredOverhead + len(r.Body)
 	for name, value := range r.Headers.All() {
 		size += 2 + len(name) + len(value)
 	}

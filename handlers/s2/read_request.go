@@ -4,7 +4,6 @@ import (
 	"math"
 	"net/url"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/millrace-streams/millrace/handlers"
@@ -25,10 +24,15 @@ type readRequest struct {
 	clamp bool
 	left  bounds
 	wait  *time.Duration
+	// patient is set in the contract's dialect, where a session's bounds do not change its default wait.
+	patient bool
 
 	// resumed is set by Last-Event-ID, with what the earlier connections delivered.
 	resumed   bool
 	delivered amount
+	// idleSince is when the wait began, and zero unless a session is waiting. With showsIdle, event ids carry it.
+	idleSince time.Time
+	showsIdle bool
 }
 
 // amount is a number of records and their metered size.
@@ -46,7 +50,8 @@ func (b bounds) allow(a amount, lastTime uint64) bool {
 	return within(b.count, a.count) && within(b.bytes, a.bytes) && (b.until == nil || lastTime < *b.until)
 }
 
-func (b bounds) spent() bool { return !within(b.count, 1) || !within(b.bytes, 1) }
+// spent reports that not even an empty record would fit.
+func (b bounds) spent() bool { return !within(b.count, 1) || !within(b.bytes, meteredOverhead) }
 
 // deliver takes an amount from the bounds.
 func (q *readRequest) deliver(a amount) {
@@ -64,7 +69,9 @@ func readRequestOf(c *handlers.Call) (readRequest, error) {
 	if err != nil {
 		return readRequest{}, badQuery.instead(err)
 	}
-	return parseReadRequest(query)
+	q, err := parseReadRequest(query)
+	q.patient = dialectOf(c) == contractDialect
+	return q, err
 }
 
 func parseReadRequest(query url.Values) (q readRequest, err error) {
@@ -102,9 +109,12 @@ func parseReadRequest(query url.Values) (q readRequest, err error) {
 	return q, err
 }
 
-// follows reports whether a read goes on at the tail. Without a wait, only a session with no bound does.
+// follows reports whether a read goes on at the tail.
 func (q *readRequest) follows(session bool) bool {
-	return q.wait != nil && *q.wait > 0 || session && q.left == bounds{}
+	if q.wait != nil && *q.wait > 0 {
+		return true
+	}
+	return session && (q.left == bounds{} || q.patient && q.wait == nil)
 }
 
 // start returns the sequence number that the request names in a view. It leaves a timestamp within the stream to the caller.
@@ -129,42 +139,3 @@ func (q *readRequest) start(v *stream.View, follows bool) (seq uint64, search bo
 }
 
 func tailOf(v *stream.View) position { return position{SeqNum: v.Next, Timestamp: v.Time} }
-
-// beforeFirst stands in an event id for the record before number 0.
-const beforeFirst = "-1"
-
-// appendEventID writes the id of a reader who goes on at next.
-func appendEventID(dst []byte, separator byte, next uint64, delivered amount) []byte {
-	if next == 0 {
-		dst = append(dst, beforeFirst...)
-	} else {
-		dst = strconv.AppendUint(dst, next-1, 10)
-	}
-	dst = strconv.AppendUint(append(dst, separator), delivered.count, 10)
-	return strconv.AppendUint(append(dst, separator), delivered.bytes, 10)
-}
-
-// resume goes on after an event id of either dialect.
-func (q *readRequest) resume(id string) error {
-	separator := ":"
-	if strings.Contains(id, ",") {
-		separator = ","
-	}
-	var numbers [3]uint64
-	parts := strings.SplitN(id, separator, len(numbers)+1)
-	ok := len(parts) == len(numbers)
-	for i := 0; ok && i < len(numbers); i++ {
-		var err error
-		numbers[i], err = strconv.ParseUint(parts[i], 10, 64)
-		ok = err == nil || i == 0 && parts[0] == beforeFirst
-	}
-	if !ok {
-		return badHeader.errorf("the header Last-Event-ID must be seq_num:count:bytes or seq_num,count,bytes, not %.80q", id)
-	}
-	q.from, q.at, q.resumed = fromSeqNum, 0, true
-	if parts[0] != beforeFirst {
-		q.at = min(numbers[0], math.MaxUint64-1) + 1
-	}
-	q.deliver(amount{numbers[1], numbers[2]})
-	return nil
-}

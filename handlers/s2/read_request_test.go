@@ -3,6 +3,7 @@ package s2
 import (
 	"net/url"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
@@ -13,16 +14,23 @@ import (
 func TestAnEventIDResumesWhereItWasMade(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		number := func(name string) uint64 { return rapid.Uint64().Draw(t, name) }
-		next, delivered, count := number("next"), amount{number("count"), number("bytes")}, number("limit")
-		q := readRequest{from: fromTailOffset, left: bounds{count: new(count)}}
-		require.NoError(t, q.resume(string(appendEventID(nil, rapid.SampledFrom([]byte(":,")).Draw(t, "separator"), next, delivered))))
-		left := bounds{count: new(count - min(count, delivered.count))}
-		require.Equal(t, readRequest{from: fromSeqNum, at: next, left: left, resumed: true, delivered: delivered}, q)
+		id := eventID{number("next"), amount{number("count"), number("bytes")}, rapid.Int64Min(0).Draw(t, "idle since")}
+		text := string(id.appendTo(nil, rapid.SampledFrom([]dialect{contractDialect, sdkDialect}).Draw(t, "dialect")))
+		parsed, err := parseEventID(text)
+		require.NoError(t, err)
+		require.Equal(t, id, parsed)
+
+		count := number("limit")
+		q := readRequest{from: fromTailOffset, clamp: true, left: bounds{count: new(count)}}
+		require.NoError(t, q.resume(text))
+		left := bounds{count: new(count - min(count, id.delivered.count))}
+		require.Equal(t, readRequest{from: fromSeqNum, at: id.next, left: left, resumed: true, delivered: id.delivered}, q)
 	})
 }
 
 func FuzzReadRequest(f *testing.F) {
 	f.Add("seq_num=0&count=0&wait=4294967295", "1:2:3")
+	f.Add("wait=9", "1:2:3@9223372036854775807")
 	f.Add("timestamp=5&until=5&clamp=x", "-1,0,0")
 	f.Add("tail_offset=18446744073709551616", "18446744073709551615:18446744073709551615:")
 	f.Fuzz(func(t *testing.T, rawQuery, id string) {
@@ -37,5 +45,6 @@ func FuzzReadRequest(f *testing.F) {
 		}
 		require.Equal(t, query.Has("count"), q.left.count != nil)
 		require.True(t, q.wait == nil || *q.wait >= 0)
+		require.False(t, q.idleSince.After(time.Now()))
 	})
 }

@@ -21,8 +21,10 @@ var errStopping = serverDraining.errorf("this frontend is stopping; go on readin
 
 // sessionWire is how a session reaches its client.
 type sessionWire interface {
-	// maxAge is how long one connection may last, or zero for no limit.
+	// maxAge is how long one connection should last, or zero for no limit.
 	maxAge() time.Duration
+	// mayCut reports whether the client would be none the worse for a connection that ended now.
+	mayCut() bool
 	// start sets the headers.
 	start()
 	batch(encoded []byte) error
@@ -42,14 +44,15 @@ type readSession struct {
 	follower *stream.Follower
 	// beat runs once the session has reached the tail, and idle while it waits there for a limited time.
 	beat, idle *time.Timer
+	// aging fires at the connection's maximum age, and aged is set from then on.
+	aging <-chan time.Time
+	aged  bool
 }
 
 func (r *reading) serveSession(wire sessionWire, follows bool) error {
 	s, live := &readSession{reading: r, wire: wire}, r.Live()
 	if age := wire.maxAge(); age > 0 {
-		var cancel context.CancelFunc
-		live, cancel = context.WithTimeout(live, age)
-		defer cancel()
+		s.aging = time.After(age)
 	}
 	if follows {
 		s.follower = r.view.Follow()
@@ -91,10 +94,15 @@ func (s *readSession) run(live context.Context) (err error) {
 			}
 			s.see(v)
 		}
+		select {
+		case <-s.aging:
+			s.aged = true
+		default:
+		}
 		switch atTail := s.seq == s.view.Next; {
-		case atTail && (s.follower == nil || s.view.Closed || s.wait != nil && *s.wait == 0):
+		case atTail && s.endsAtTail():
 			return nil
-		case s.started && live.Err() != nil:
+		case s.started && (live.Err() != nil || s.aged && s.wire.mayCut()):
 			return s.interruption(live)
 		case atTail:
 			more, err = s.await(live, changed)
@@ -105,6 +113,11 @@ func (s *readSession) run(live context.Context) (err error) {
 	return err
 }
 
+// endsAtTail reports that there is nothing to wait for. Times never fall, so a tail that has reached until is such a case.
+func (s *readSession) endsAtTail() bool {
+	return s.follower == nil || s.view.Closed || s.wait != nil && *s.wait == 0 || !s.left.allow(amount{}, s.view.Time)
+}
+
 func (s *readSession) sendBatch() (more bool, err error) {
 	if s.started && s.EventsLeft() == 0 {
 		return false, rateLimited.errorf("the key's limit of events on this stream is used up; go on when its window ends")
@@ -113,7 +126,7 @@ func (s *readSession) sendBatch() (more bool, err error) {
 	if err != nil || batch.Count == 0 {
 		return s.seq == s.view.Next, err // a trim may have taken all that was left
 	}
-	if s.idle != nil {
+	if s.idleSince, s.showsIdle = (time.Time{}), false; s.idle != nil {
 		s.idle.Stop()
 		s.idle = nil
 	}
@@ -128,13 +141,19 @@ func heartbeatPause() time.Duration {
 	return minHeartbeat + rand.N(heartbeatSpread)
 }
 
+// waitLeft is for a session that is waiting.
+func (r *reading) waitLeft() time.Duration { return *r.wait - time.Since(r.idleSince) }
+
 // await spends one step at the tail. Only a record restarts the wait: a heartbeat does not.
 func (s *readSession) await(live context.Context, changed <-chan struct{}) (more bool, err error) {
 	s.rest()
 	var expired <-chan time.Time
 	if s.wait != nil {
+		if s.idleSince.IsZero() {
+			s.idleSince = time.Now()
+		}
 		if s.idle == nil {
-			s.idle = time.NewTimer(*s.wait)
+			s.idle = time.NewTimer(s.waitLeft())
 		}
 		expired = s.idle.C
 	}
@@ -146,6 +165,8 @@ func (s *readSession) await(live context.Context, changed <-chan struct{}) (more
 	select {
 	case <-changed:
 	case <-live.Done():
+	case <-s.aging:
+		s.aged = true
 	case <-expired:
 		return false, nil
 	case <-s.beat.C:

@@ -2,10 +2,12 @@ package s2
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -85,7 +87,12 @@ func (w *timedResponse) Write(p []byte) (int, error) {
 
 // read starts a request, and returns a function that waits for its end.
 func (s timedSite) read(accept media, query string) func() *timedResponse {
-	r := httptest.NewRequestWithContext(s.t.Context(), http.MethodGet, "/streams/followed/records?"+query, nil)
+	return s.resume("", accept, query, "")
+}
+
+func (s timedSite) resume(prefix string, accept media, query, id string) func() *timedResponse {
+	r := httptest.NewRequestWithContext(s.t.Context(), http.MethodGet, prefix+"/streams/followed/records?"+query, nil)
+	r.Header.Set("Last-Event-ID", id)
 	r.Header.Set("Accept", string(accept))
 	w, done := &timedResponse{ResponseRecorder: httptest.NewRecorder(), began: time.Now()}, make(chan struct{})
 	go func() {
@@ -129,6 +136,47 @@ func TestSSEEndsAtItsMaximumAgeWithNoEndEvent(t *testing.T) {
 		w := s.read(sseMedia, "")()
 		require.Equal(t, 45*time.Second, w.lasted)
 		require.NotRegexp(t, "done|error", w.Body.String())
+	})
+}
+
+func TestAWaitEndsOnTimeAcrossConnections(t *testing.T) {
+	ids := regexp.MustCompile(`(?m)^id: (.*)$`)
+	for query, want := range map[string]time.Duration{"wait=50": 50, "wait=1000": 1000, "seq_num=0&wait=1000": 1000} {
+		onTimedSite(t, func(t *testing.T, s timedSite) {
+			began, id := time.Now(), ""
+			for {
+				w := s.resume("", sseMedia, query, id)()
+				require.LessOrEqual(t, w.lasted, 45*time.Second+maxPollWait)
+				if strings.Contains(w.Body.String(), "event: done") {
+					break
+				}
+				require.Less(t, time.Since(began), want*time.Second)
+				all := ids.FindAllStringSubmatch(w.Body.String(), -1)
+				id = all[len(all)-1][1]
+				time.Sleep(3 * time.Second) // as browsers do
+			}
+			require.Equal(t, want*time.Second, time.Since(began), query)
+		})
+	}
+}
+
+func TestARecordRestartsAWaitThatWasCarriedOver(t *testing.T) {
+	onTimedSite(t, func(t *testing.T, s timedSite) {
+		session := s.resume("", sseMedia, "wait=20", fmt.Sprint("-1:0:0@", time.Now().Add(-15*time.Second).UnixMilli()))
+		s.appendAfter(4 * time.Second)
+		require.Equal(t, 24*time.Second, session().lasted)
+		require.Contains(t, session().Body.String(), "id: 0:1:9\n")
+	})
+}
+
+func TestTheSDKsSSEIsCutOnlyWhereThatCostsItNothing(t *testing.T) {
+	onTimedSite(t, func(t *testing.T, s timedSite) {
+		endless, waiting := s.resume(sdkPrefix, sseMedia, "", ""), s.resume(sdkPrefix, sseMedia, "wait=4000", "")
+		s.appendAfter(time.Hour)
+		require.Equal(t, time.Hour, endless().lasted)
+		require.Regexp(t, `event: batch\n.*\n.*\n\n: reconnect\n$`, endless().Body.String())
+		require.Equal(t, 45*time.Second, s.resume(sdkPrefix, sseMedia, "seq_num=0", "")().lasted)
+		require.Equal(t, time.Hour+4000*time.Second, waiting().lasted)
 	})
 }
 

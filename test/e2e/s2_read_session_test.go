@@ -19,6 +19,8 @@ func TestS2ReadSessions(t *testing.T) {
 		"contract's events": testContractEvents,
 		"SDKs' events":      testSDKEvents,
 		"resuming":          testLastEventID,
+		"bounds wait":       testBoundedSessionsWait,
+		"made again":        testReaderOfAStreamMadeAgain,
 		"frames":            testReadFrames,
 		"compression":       testReadCompression,
 		"own bounds":        testFollowersKeepTheirOwnBounds,
@@ -67,12 +69,50 @@ func testLastEventID(t *testing.T, a, b testenv.Client) {
 		{"timestamp=0&until=40", "0:1:9", "bcd"},
 		{"seq_num=0&count=2", "1:2:18", ""},
 		{"seq_num=0&count=2", "1:18446744073709551615:0", ""},
-		{"seq_num=0&count=9", "4:5:45", ""},
+		{"seq_num=0&count=9&wait=0", "4:5:45", ""},
+		{"wait=3600", "4:5:45@1", ""},
+		{"wait=3600&count=2", "3:1:9@1", "e"},
 		{"count=1", "-1:0:0", "a"},
 	} {
 		require.Equal(t, strings.Split(c[2], ""), bodiesUntilDone(t, resume(c[0], c[1])), "%v", c)
 	}
 	require.Equal(t, "4:13:8219", resume("", "1:10:8192").Next(t).ID, "the totals go on")
+}
+
+func testBoundedSessionsWait(t *testing.T, a, b testenv.Client) {
+	s := newReadable(t, a)
+	s.post(t, a, `{"body":"a","timestamp":10}`)
+	wants := map[string]string{"seq_num=0&count=2": "ab", "seq_num=0&bytes=20": "ab", "seq_num=0&until=30": "ab", "seq_num=1&count=1": "b", "count=2": "bc"}
+	events, frames := map[string]*testenv.SSE{}, map[string]frameReader{}
+	for query := range wants {
+		events[query], frames[query] = b.OpenSSE(t, s.records(query), acceptSSE...), openFrames(t, b, s.records(query))
+	}
+	require.Empty(t, bodiesUntilDone(t, b.OpenSSE(t, s.records("until=10"), acceptSSE...)), "no record can come before until")
+	require.Equal(t, []string{"a"}, bodiesUntilDone(t, b.OpenSSE(t, s.records("seq_num=0&bytes=16"), acceptSSE...)), "no record can fit")
+	s.post(t, a, `{"body":"b","timestamp":20}`)
+	s.post(t, a, `{"body":"c","timestamp":30}`)
+	for query, want := range wants {
+		require.Equal(t, strings.Split(want, ""), bodiesUntilDone(t, events[query]), query)
+		require.Equal(t, strings.Split(want, ""), frames[query].bodiesUntilDone(), query)
+	}
+	for _, dialect := range []string{"", "/v1"} {
+		require.Contains(t, b.Do(t, http.MethodGet, dialect+s.records("seq_num=0&count=1"), "", acceptSSE...).Body, "\nretry: 2147483647\n", "or a browser asks again")
+	}
+}
+
+func testReaderOfAStreamMadeAgain(t *testing.T, a, b testenv.Client) {
+	s := newReadable(t, a, "x", "y", "z")
+	path := s.records("seq_num=0&clamp=true&count=7")
+	events := b.OpenSSE(t, path, acceptSSE...)
+	before := events.Next(t).ID
+	a.Do(t, http.MethodDelete, stream(s).path(), "").Require(t, http.StatusNoContent)
+	newReadable(t, a, "a", "b")
+	b.Do(t, http.MethodGet, path, "", append(acceptSSE, "Last-Event-ID", before)...).Require(t, http.StatusRequestedRangeNotSatisfiable)
+
+	s.add(t, a, "c", "d")
+	end := nextButPings(t, events)
+	require.Contains(t, end.Data, "stream_not_found")
+	require.Equal(t, []string{"a", "b", "c", "d"}, bodiesUntilDone(t, b.OpenSSE(t, path, append(acceptSSE, "Last-Event-ID", end.ID)...)))
 }
 
 func testReadFrames(t *testing.T, a, b testenv.Client) {
@@ -205,8 +245,16 @@ func TestS2ReadCutByTheMaximumAgeResumesExactly(t *testing.T) {
 		require.Equal(t, written[:count], got)
 		require.Equal(t, got, frames.bodiesUntilDone(), "S2S has no maximum age")
 
-		cut := d.Server(0).Do(t, http.MethodGet, "/v1"+s.records(""), "", acceptSSE...)
-		require.True(t, strings.HasSuffix(cut.Body, "\n\n: reconnect\n"), cut.Body)
+		short, sdk := d.Server(0).OpenSSE(t, s.records("wait=1"), acceptSSE...), d.Server(1).OpenSSE(t, "/v1"+s.records("wait=1"), acceptSSE...)
+		for path, end := range map[string]string{
+			"/v1" + s.records("tail_offset=1"): `\n\n: reconnect\n$`,
+			s.records(""):                      `id: \d+:0:0\ndata: \n\n: reconnect\n$`,
+			s.records("wait=3600"):             `id: \d+:0:0@\d{13}\ndata: \n\n: reconnect\n$`,
+		} {
+			require.Regexp(t, end, d.Server(0).Do(t, http.MethodGet, path, "", acceptSSE...).Body, path)
+		}
+		require.Empty(t, bodiesUntilDone(t, short), "a wait that is longer than the maximum age ends")
+		require.Empty(t, bodiesUntilSDKDone(t, sdk))
 	}, "--sse-max-age", "300ms")
 }
 

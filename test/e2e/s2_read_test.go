@@ -52,6 +52,10 @@ func testReadStartsAndBounds(t *testing.T, a, b testenv.Client) {
 	} {
 		want := strings.Split(letters, "")
 		require.Equal(t, want, s.get(t, b, query).bodies(), query)
+		require.Equal(t, want, bodiesUntilSDKDone(t, b.OpenSSE(t, "/v1"+s.records(query), acceptSSE...)), query)
+		if strings.HasSuffix(letters, "e") && !strings.Contains(query, "wait") {
+			query += "&wait=0" // the tail comes before the bound, and this dialect would wait there
+		}
 		require.Equal(t, want, bodiesUntilDone(t, b.OpenSSE(t, s.records(query), acceptSSE...)), query)
 		require.Equal(t, want, openFrames(t, b, s.records(query)).bodiesUntilDone(), query)
 		require.Equal(t, want, openFrames(t, h2, s.records(query)).bodiesUntilDone(), query)
@@ -70,9 +74,18 @@ func testReadRefusals(t *testing.T, a, b testenv.Client) {
 			resp := c.Do(t, http.MethodGet, path, "", append(headers, "Accept", accept)...)
 			require.Equal(t, code, bodyAs[struct{ Code string }](t, resp, status).Code, "%s as %s", path, accept)
 		}
-		for _, query := range []string{"seq_num=6", "seq_num=18446744073709551615", "timestamp=41", "seq_num=5&count=1", "count=1", "seq_num=9&clamp=true&count=1", "seq_num=9&clamp=false&wait=1"} {
-			resp := b.Do(t, http.MethodGet, s.records(query), "", "Accept", accept).Require(t, http.StatusRequestedRangeNotSatisfiable)
-			require.JSONEq(t, `{"tail":{"seq_num":5,"timestamp":40}}`, resp.Body, query)
+		pastTail := func(path string) {
+			t.Helper()
+			resp := b.Do(t, http.MethodGet, path, "", "Accept", accept).Require(t, http.StatusRequestedRangeNotSatisfiable)
+			require.JSONEq(t, `{"tail":{"seq_num":5,"timestamp":40}}`, resp.Body, path)
+		}
+		for _, query := range []string{"seq_num=6", "seq_num=18446744073709551615", "timestamp=41", "seq_num=5&count=1&wait=0", "seq_num=9&clamp=false&wait=1"} {
+			pastTail(s.records(query))
+		}
+		for _, query := range []string{"seq_num=5&count=1", "count=1", "seq_num=9&clamp=true&count=1"} {
+			if pastTail("/v1" + s.records(query)); strings.HasPrefix(accept, "application/") {
+				pastTail(s.records(query))
+			}
 		}
 		for _, query := range []string{"seq_num=-1", "seq_num=", "count=18446744073709551616", "wait=4294967296", "bytes=1e3", "clamp=1", "count=1&count=2", "until=%zz"} {
 			refused(b, s.records(query), http.StatusBadRequest, "bad_query")
@@ -84,7 +97,7 @@ func testReadRefusals(t *testing.T, a, b testenv.Client) {
 		refused(b, "/streams/absent/records/tail", http.StatusNotFound, "stream_not_found")
 		refused(b.WithKey(""), s.records("seq_num=0"), http.StatusUnauthorized, "authn")
 	}
-	for _, id := range []string{"1", "1:2", "1:2:3:4", "1:2,3", "a:b:c", "-2:0:0", "18446744073709551616:0:0"} {
+	for _, id := range []string{"1", "1:2", "1:2:3:4", "1:2,3", "a:b:c", "-2:0:0", "1:2:3@", "1:2:3@-4", "18446744073709551616:0:0"} {
 		resp := b.Do(t, http.MethodGet, s.records(""), "", "Accept", "text/event-stream", "Last-Event-ID", id)
 		require.Contains(t, resp.Require(t, http.StatusBadRequest).Body, "Last-Event-ID")
 	}

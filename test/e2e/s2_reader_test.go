@@ -118,6 +118,17 @@ func bodiesUntilDone(t *testing.T, events *testenv.SSE) []string {
 	return bodies
 }
 
+// bodiesUntilSDKDone reads an SSE session of the SDKs' dialect to its end.
+func bodiesUntilSDKDone(t *testing.T, events *testenv.SSE) []string {
+	t.Helper()
+	bodies := []string{}
+	for event := nextButPings(t, events); event.Data != "[DONE]"; event = nextButPings(t, events) {
+		bodies = append(bodies, batchOfEvent(t, event).bodies()...)
+	}
+	requireEnd(t, events)
+	return bodies
+}
+
 func requireEnd(t *testing.T, events *testenv.SSE) {
 	t.Helper()
 	event, err := events.Read()

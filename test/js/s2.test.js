@@ -131,6 +131,20 @@ describe.each(["fetch", "s2s"])("over %s", (transport) => {
     expect(await followed).toEqual(bodies);
   });
 
+  // The wait lasts ten times the server's --sse-max-age.
+  test("an idle stream is followed for as long as it takes, and a wait ends", async () => {
+    const [a, b] = openTwice("idle", { retry: { minBaseDelayMillis: 1, maxBaseDelayMillis: 1 } });
+    await a.append(batch(["old"]));
+    const follow = async (from) => (await b.readSession({ start: { from } }))[Symbol.asyncIterator]();
+    const [fromStart, fromTail] = [await follow({ seqNum: 0 }), await follow({ tailOffset: 0 })];
+    expect((await fromStart.next()).value.body).toBe("old");
+    const next = Promise.all([fromStart.next(), fromTail.next()]);
+    expect(await bodiesOf(a, from(0, { waitSecs: 1 }))).toEqual(["old"]);
+    await a.append(batch(["new"]));
+    expect((await next).map(({ value }) => value.body)).toEqual(["new", "new"]);
+    await Promise.all([fromStart.return(), fromTail.return()]);
+  });
+
   test("nothing lands behind a failed batch", async () => {
     const [a, b] = openTwice("failure");
     const session = await a.appendSession();
