@@ -21,17 +21,37 @@ func (s *server) servePublish(c *handlers.Call) error {
 		return err
 	}
 	drafts, err := parsePublish(body)
-	if err == nil {
-		err = admitDrafts(c, drafts)
-	}
 	if err != nil {
 		return err
 	}
-	published, err := s.publish(c.Context(), c, drafts)
-	if err == nil {
-		c.Send(http.StatusOK, stream.JSON, append(appendPublished(nil, published), '\n'))
+	idempotency, err := idempotencyOf(c, body)
+	if err != nil {
+		return err
 	}
-	return err
+	if err := admitDrafts(c, drafts); err != nil {
+		return err
+	}
+	published, repeated, err := s.publish(c.Context(), c, drafts, idempotency)
+	if err != nil {
+		return err
+	}
+	if repeated {
+		c.MarkReplayed()
+	}
+	c.Send(http.StatusOK, stream.JSON, append(appendPublished(nil, published), '\n'))
+	return nil
+}
+
+// idempotencyOf is nil for a request without a key. All apps publish to one stream, so each has keys of its own.
+func idempotencyOf(c *handlers.Call, body []byte) (*stream.Idempotency, error) {
+	key, err := c.IdempotencyKey()
+	if key == "" {
+		return nil, err
+	}
+	if err := c.Reserve(2 * len(body)); err != nil { // for the copies that the digest is made from
+		return nil, err
+	}
+	return &stream.Idempotency{Key: "actyx:" + c.App + ":" + key, Digest: jsonscan.Digest(body)}, nil
 }
 
 func admitDrafts(c *handlers.Call, drafts []query.Draft) error {
@@ -47,8 +67,8 @@ func admitDrafts(c *handlers.Call, drafts []query.Draft) error {
 	return c.SpendEvents(len(drafts))
 }
 
-func (s *server) publish(ctx context.Context, c *handlers.Call, drafts []query.Draft) ([]query.Published, error) {
-	return s.engine.Publish(ctx, scopeOf(c), drafts, func() error { return c.Allow(auth.CreateToAppend, query.Tagged) })
+func (s *server) publish(ctx context.Context, c *handlers.Call, drafts []query.Draft, idempotency *stream.Idempotency) ([]query.Published, bool, error) {
+	return s.engine.Publish(ctx, scopeOf(c), drafts, idempotency, func() error { return c.Allow(auth.CreateToAppend, query.Tagged) })
 }
 
 func appendPublished(dst []byte, published []query.Published) []byte {

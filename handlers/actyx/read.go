@@ -27,13 +27,30 @@ var readKinds = []readKind{once, subscribe, monotonic}
 
 var orders = map[string]query.Order{"asc": query.Asc, "desc": query.Desc, "stream-asc": query.StreamAsc}
 
+// bound may have null for a stream, which must not pass for the offset 0.
+type bound map[string]*int64
+
+// offsets is nil only for nil.
+func (b bound) offsets() query.Offsets {
+	if b == nil {
+		return nil
+	}
+	offsets := make(query.Offsets, len(b))
+	for id, offset := range b {
+		if offset != nil {
+			offsets[id] = *offset
+		}
+	}
+	return offsets
+}
+
 func parseRead(kind readKind, body []byte) (r query.Request, err error) {
 	var sent struct {
-		Query      *string       `json:"query"`
-		Order      string        `json:"order"`
-		Session    *string       `json:"session"` // not used: the lower bound says all that a session could
-		LowerBound query.Offsets `json:"lowerBound"`
-		UpperBound query.Offsets `json:"upperBound"`
+		Query      *string `json:"query"`
+		Order      string  `json:"order"`
+		Session    *string `json:"session"` // not used: the lower bound says all that a session could
+		LowerBound bound   `json:"lowerBound"`
+		UpperBound bound   `json:"upperBound"`
 	}
 	if err := handlers.DecodeJSON(body, &sent); err != nil {
 		return r, err
@@ -47,7 +64,7 @@ func parseRead(kind readKind, body []byte) (r query.Request, err error) {
 	case kind == monotonic && sent.Session == nil:
 		return r, fault.New(fault.Invalid, "session is required")
 	}
-	return query.Request{Text: *sent.Query, Lower: sent.LowerBound, Upper: sent.UpperBound, Order: order}, nil
+	return query.Request{Text: *sent.Query, Lower: sent.LowerBound.offsets(), Upper: sent.UpperBound.offsets(), Order: order}, nil
 }
 
 // read leaves its last results in the sink.

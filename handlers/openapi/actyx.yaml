@@ -15,12 +15,13 @@ x-anchors:
   - &either [appToken: [], key: ["stream:publish"], key: ["stream:consume"], keyInQuery: []]
   - &count {$ref: "#/components/schemas/Count"}
   - &offsets {$ref: "#/components/schemas/ActyxOffsets"}
+  - &bound {type: [object, "null"], additionalProperties: {type: [integer, "null"]}}
   - &place {$ref: "#/components/schemas/ActyxPlace"}
   - &micros {<<: *count, description: In Unix microseconds.}
   - &placed {lamport: *count, stream: {type: string}, offset: *count}
   - &read
     query: {type: string, description: "In AQL, such as `FROM 'order' FILTER _.total > 100`."}
-    lowerBound: {<<: *offsets, description: Reads only events after these offsets.}
+    lowerBound: {<<: *bound, description: An offset for each stream id. Reads only events after them.}
   - &results
     <<: *sending
     "200":
@@ -61,7 +62,7 @@ paths:
                 appId: {type: string, maxLength: 253, pattern: '^[a-z0-9-]+(\.[a-z0-9-]+)*$'}
                 displayName: {type: string}
                 version: {type: string}
-                signature: {type: string, description: "The API key, if no header has it."}
+                signature: {type: [string, "null"], description: "The API key, if no header has it."}
             example: {appId: com.example.shop, displayName: Shop, version: 1.0.0}
       responses:
         <<: *sending
@@ -139,6 +140,11 @@ paths:
       summary: Publish tagged events
       description: All of them are stored in the stream `tagged`, or none is.
       security: [appToken: ["stream:publish"], key: ["stream:publish"], keyInQuery: ["stream:publish"]]
+      parameters:
+        - name: Idempotency-Key
+          in: header
+          description: For 24 hours, a repeat by the same app with the same body gets the first answer and stores nothing.
+          schema: {type: string, minLength: 1, maxLength: 128}
       requestBody:
         required: true
         content:
@@ -161,7 +167,9 @@ paths:
         <<: *sending
         "200":
           description: Where each event is stored.
-          headers: *rate
+          headers:
+            <<: *rate
+            Idempotent-Replayed: {description: This is the answer to an earlier request., schema: {type: string, const: "true"}}
           content:
             application/json:
               schema:
@@ -177,7 +185,7 @@ paths:
                       required: [lamport, stream, offset, timestamp]
                       properties: {<<: *placed, timestamp: *micros}
         "404": {<<: *error, description: The stream was deleted during the request.}
-        "409": {<<: *error, description: "The stream is closed, fenced or not queryable, or the namespace is being deleted."}
+        "409": {<<: *error, description: "The stream is closed, fenced or not queryable, the namespace is being deleted, or the idempotency key was used for another body."}
         "410": {<<: *error, description: "The stream was deleted, and is kept only for its forks."}
   /api/v2/events/query:
     post:
@@ -193,7 +201,7 @@ paths:
               required: [query, order]
               properties:
                 <<: *read
-                upperBound: {<<: *offsets, description: Reads only events up to these offsets.}
+                upperBound: {<<: *bound, description: "Reads only events up to these offsets. If one is past the present, the only result is an error `diagnostic`."}
                 order: {type: string, enum: [asc, desc, stream-asc]}
             example: {query: FROM allEvents, order: asc}
       responses: *results

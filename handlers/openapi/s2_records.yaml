@@ -8,6 +8,7 @@ x-anchors:
   - &error {$ref: "#/components/responses/S2Error"}
   - &stream {$ref: "#/components/parameters/S2Stream"}
   - &number {$ref: "#/components/schemas/S2Number"}
+  - &optionalNumber {type: [integer, "null"], format: uint64, minimum: 0, maximum: 18446744073709551615}
   - &position {$ref: "#/components/schemas/S2Position"}
   - &tail {application/json: {schema: {$ref: "#/components/schemas/S2Tail"}}}
   - &format {$ref: "#/components/parameters/S2Format"}
@@ -25,7 +26,7 @@ x-every-operation:
     "500": {<<: *error, description: "A fault in the server, or damaged data."}
     "503": {$ref: "#/components/responses/S2Retry"}
     "404": {<<: *error, description: There is no such stream or basin.}
-    "409": {<<: *error, description: "The basin is being deleted, or the stream is closed to appends."}
+    "409": {<<: *error, description: "The basin is being deleted, the stream is closed to appends, or the idempotency key was used for other records."}
     "429": {$ref: "#/components/responses/S2Retry"}
 
 paths:
@@ -41,7 +42,15 @@ paths:
         `s2s/proto` in `Content-Type` or `Accept` opens a session: the request is a run of framed protobuf batches,
         and the response has an acknowledgement for each, in order.
       security: [key: ["stream:publish"]]
-      parameters: [*format, *onDemand]
+      parameters:
+        - *format
+        - *onDemand
+        - name: Idempotency-Key
+          in: header
+          description: |
+            For 24 hours, a repeat with the same records gets the first answer and stores nothing. In a session, each batch
+            is compared with the one at its place in the first request. A batch with `match_seq_num` is not compared.
+          schema: {type: string, minLength: 1, maxLength: 128}
       requestBody:
         required: true
         content:
@@ -53,7 +62,9 @@ paths:
       responses:
         "200":
           description: The batch is stored, or the session is open. `Accept` picks the type.
-          headers: *rate
+          headers:
+            <<: *rate
+            Idempotent-Replayed: {description: This is the answer to an earlier request., schema: {type: string, const: "true"}}
           content:
             application/json:
               schema:
@@ -77,14 +88,15 @@ paths:
                 minProperties: 1
                 maxProperties: 1
                 properties: {seq_num_mismatch: *number, fencing_token_mismatch: {type: string}}
-        "413": {<<: *error, description: The body is too large.}
+        "413": {<<: *error, description: "The body is too large, or has more records than a whole window of the key's rate limit."}
     get:
       operationId: s2Read
       summary: Read a batch, or open a read session
       description: |
         Send at most one of `seq_num`, `timestamp` and `tail_offset`. With none, the read starts at the tail.
 
-        `Accept: text/event-stream` or `s2s/proto` opens a session. One without `count`, `bytes` or `until` follows the tail.
+        `Accept: text/event-stream` or `s2s/proto` opens a session. It follows the tail, except that under `/v1`
+        one with `count`, `bytes` or `until` does so only if it has a `wait`.
       security: [key: ["stream:consume"], keyInQuery: ["stream:consume"]]
       parameters:
         - {name: seq_num, in: query, description: Starts at this record., schema: *number, example: 0}
@@ -101,7 +113,7 @@ paths:
         - name: Last-Event-ID
           in: header
           description: Resumes an SSE session after this event.
-          schema: {type: string, pattern: "^(-1|[0-9]+)(:[0-9]+:[0-9]+|,[0-9]+,[0-9]+)$"}
+          schema: {type: string, pattern: "^(-1|[0-9]+)(:[0-9]+:[0-9]+|,[0-9]+,[0-9]+)(@[0-9]+)?$"}
         - *format
         - *onDemand
       responses:
@@ -167,11 +179,11 @@ components:
           items:
             type: object
             properties:
-              timestamp: {<<: *number, description: "The writer's time, usually in Unix milliseconds."}
-              headers: *headers
-              body: {type: string, description: Must be JSON if the stream's type is.}
-        match_seq_num: {<<: *number, description: Appends only if the first record would get this number.}
-        fencing_token: {type: string, maxLength: 36, description: Appends only if this is the stream's token.}
+              timestamp: {<<: *optionalNumber, description: "The writer's time, usually in Unix milliseconds."}
+              headers: {<<: *headers, type: [array, "null"]}
+              body: {type: [string, "null"], description: Must be JSON if the stream's type is.}
+        match_seq_num: {<<: *optionalNumber, description: Appends only if the first record would get this number.}
+        fencing_token: {type: [string, "null"], maxLength: 36, description: Appends only if this is the stream's token.}
     S2ReadBatch:
       type: object
       additionalProperties: false

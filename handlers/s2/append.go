@@ -23,10 +23,15 @@ func (s *server) append(c *handlers.Call) error {
 	if answerIn == s2sMedia {
 		return s.appendSession(c)
 	}
+	key, err := idempotencyKey(c)
+	if err != nil {
+		return err
+	}
 	input, err := readInput(c)
 	if err != nil {
 		return err
 	}
+	input.identify(key, 0)
 	if err := admitInput(c, input); err != nil {
 		return err
 	}
@@ -38,11 +43,18 @@ func (s *server) append(c *handlers.Call) error {
 	if err != nil {
 		return err
 	}
+	answer, err := input.answer(c.Context(), s.log, c.Ref, ack)
+	if err != nil {
+		return err
+	}
+	if ack.Original != nil {
+		c.MarkReplayed()
+	}
 	if answerIn == protoMedia {
-		c.Send(http.StatusOK, string(protoMedia), ackOf(ack).appendProto(nil))
+		c.Send(http.StatusOK, string(protoMedia), answer.appendProto(nil))
 		return nil
 	}
-	body, _ := json.Marshal(ackOf(ack)) // numbers always have a JSON form
+	body, _ := json.Marshal(answer) // numbers always have a JSON form
 	c.Send(http.StatusOK, stream.JSON, body)
 	return nil
 }

@@ -26,8 +26,12 @@ const (
 // waits for each and frees its memory, and answer writes the acks. The last two are apart so that
 // a client who does not read its acks holds none of the frontend's budget.
 type appendSession struct {
-	call *handlers.Call
-	log  *stream.Session
+	call    *handlers.Call
+	log     *stream.Log
+	batches *stream.Session
+	// key is the request's idempotency key, and sent counts its batches.
+	key  string
+	sent int
 	// logCtx does not end, since an accepted batch is seen through whatever stops the reading.
 	logCtx context.Context
 	// reading ends with the first failure, the key's validity, or the frontend.
@@ -46,12 +50,13 @@ type appendSession struct {
 
 type batchInFlight struct {
 	message *handlers.Message
+	input   *appendInput
 	weight  int64 // in the window
 }
 
 func (s *server) appendSession(c *handlers.Call) error {
 	a := &appendSession{
-		call: c, logCtx: context.WithoutCancel(c.Context()),
+		call: c, log: s.log, logCtx: context.WithoutCancel(c.Context()),
 		window: semaphore.NewWeighted(maxSessionBytes), unanswered: semaphore.NewWeighted(maxSessionBatches),
 		inFlight: make(chan batchInFlight, maxSessionBatches), acks: make(chan *appendAck, maxSessionBatches),
 	}
@@ -62,8 +67,11 @@ func (s *server) appendSession(c *handlers.Call) error {
 	if err != nil {
 		return err
 	}
+	if a.key, err = idempotencyKey(c); err != nil {
+		return err
+	}
 	err = s.createOnDemand(c, true, func() (err error) {
-		a.log, err = s.log.OpenSession(c.Context(), c.Ref)
+		a.batches, err = s.log.OpenSession(c.Context(), c.Ref)
 		return err
 	})
 	if err != nil {
@@ -136,8 +144,10 @@ func (a *appendSession) send(message *handlers.Message) error {
 	if err := admitInput(a.call, input); err != nil {
 		return err
 	}
-	a.log.Send(a.logCtx, input.asAppend())
-	a.inFlight <- batchInFlight{message, weight}
+	input.identify(a.key, a.sent)
+	a.sent++
+	a.batches.Send(a.logCtx, input.asAppend())
+	a.inFlight <- batchInFlight{message, input, weight}
 	return nil
 }
 
@@ -156,12 +166,18 @@ func (a *appendSession) reserve(message *handlers.Message, bytes int) error {
 func (a *appendSession) settle() {
 	defer close(a.acks)
 	for batch := range a.inFlight {
-		ack, err := a.log.Receive(a.logCtx)
+		ack, err := a.batches.Receive(a.logCtx)
+		var answer *appendAck
+		if err == nil {
+			answer, err = batch.input.answer(a.logCtx, a.log, a.call.Ref, ack)
+		}
 		batch.message.Release()
 		a.window.Release(batch.weight)
-		if err == nil {
-			a.acks <- ackOf(ack)
-		} else if a.failed == nil {
+		switch {
+		case a.failed != nil: // an ack now would pass for the failed batch's
+		case err == nil:
+			a.acks <- answer
+		default:
 			a.failed = err
 			a.stopReading()
 		}

@@ -19,10 +19,11 @@ const inputRecordCost = int(unsafe.Sizeof(segment.Record{})) + 3*8
 
 // appendInput is one batch and its conditions. A nil pointer is a field that was not sent.
 type appendInput struct {
-	records  []segment.Record
-	times    []*uint64
-	matchSeq *uint64
-	token    *string
+	records     []segment.Record
+	times       []*uint64
+	matchSeq    *uint64
+	token       *string
+	idempotency *stream.Idempotency
 }
 
 // needs is the rights that the records call for. The log refuses a command that it does not know.
@@ -41,7 +42,7 @@ func (in *appendInput) needs() (ops auth.Op) {
 }
 
 func (in *appendInput) asAppend() stream.Append {
-	return stream.Append{Prepare: in.fit, Times: in.times, MatchSeq: in.matchSeq, Fencing: &stream.Fencing{Token: in.token}}
+	return stream.Append{Prepare: in.fit, Times: in.times, MatchSeq: in.matchSeq, Fencing: &stream.Fencing{Token: in.token}, Idempotency: in.idempotency}
 }
 
 // fit refuses records that would spoil a stream for the readers of the other APIs.
@@ -104,7 +105,7 @@ func (b *inputBuilder) addRecord(time *uint64, body []byte) error {
 		return invalid.errorf("a batch may have at most %d records", maxBatchRecords)
 	}
 	b.records, b.times, b.ends = append(b.records, segment.Record{Body: body}), append(b.times, time), append(b.ends, len(b.headers.Bytes))
-	return b.meter(8 + len(body))
+	return b.meter(meteredOverhead + len(body))
 }
 
 func (b *inputBuilder) setToken(token []byte) error {

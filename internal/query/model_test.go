@@ -212,6 +212,22 @@ func TestQueriesAgreeWithAFullScan(t *testing.T) {
 		}
 		scope, hidden := everyone, rapid.SampledFrom(append([]string{"", ""}, modelStreams...)).Draw(t, "hidden")
 		scope.MayRead = func(name string) bool { return name != hidden }
+		readable, err := b.Offsets(t.Context(), scope)
+		require.NoError(t, err)
+		asked := maps.Clone(r.Upper)
+		for id, offset := range asked {
+			if last, ok := readable[id]; ok {
+				r.Upper[id] = min(offset, last)
+			} else {
+				r.Upper[id] = -1
+			}
+		}
+		if !maps.Equal(asked, r.Upper) {
+			var sink recorder
+			require.NoError(t, b.Query(t.Context(), scope, Request{Text: r.Text, Upper: asked}, &sink))
+			require.Len(t, sink.lines, 1)
+			require.Contains(t, sink.lines[0], "within the known present")
+		}
 		var want []string
 		for _, f := range naive(facts, c, r, hidden) {
 			want = append(want, fmt.Sprintf("%v %d %s %s %s", f.Key, f.micros, f.tags, f.app, f.payload))

@@ -2,6 +2,7 @@ package query
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"unicode/utf8"
 
@@ -37,35 +38,60 @@ type Published struct {
 
 // Publish appends events to Tagged, all or none, and checks their tags and sizes. The caller has checked the
 // right to append. If the stream is missing, it is created unless mayCreate returns an error.
-func (e *Engine) Publish(ctx context.Context, s Scope, events []Draft, mayCreate func() error) ([]Published, error) {
+// With once, which may be nil, a repeat stores nothing and is told where the events went the first time.
+func (e *Engine) Publish(ctx context.Context, s Scope, events []Draft, once *stream.Idempotency, mayCreate func() error) (published []Published, repeated bool, err error) {
 	records, err := toRecords(events, s.App)
 	if err != nil || len(records) == 0 {
-		return []Published{}, err
+		return []Published{}, false, err
 	}
 	ref := stream.Ref{Namespace: s.Namespace, Name: Tagged}
-	a := stream.Append{ContentType: stream.JSON, Prepare: func(c *stream.Config) ([]segment.Record, error) {
+	a := stream.Append{ContentType: stream.JSON, Idempotency: once, Prepare: func(c *stream.Config) ([]segment.Record, error) {
 		if !c.Queryable {
-			return nil, fault.New(fault.Conflict, `no query would find these events; set "queryable" to true on the stream %q`, Tagged)
+			return nil, errNotQueryable
 		}
 		return records, nil
 	}}
 	ack, err := e.log.Append(ctx, ref, a)
 	if fault.Is(err, fault.NotFound) {
 		if err := mayCreate(); err != nil {
-			return nil, err
+			return nil, false, err
 		}
 		if _, err = e.log.Create(ctx, ref, stream.Creation{Config: stream.Config{ContentType: stream.JSON}}); err == nil {
 			ack, err = e.log.Append(ctx, ref, a)
 		}
 	}
+	if errors.Is(err, errNotQueryable) {
+		err = fault.New(fault.Conflict, "%s", errNotQueryable.Message)
+	}
+	if repeated = ack.Original != nil; repeated && err == nil {
+		ack.First, ack.Time = ack.Original.First, ack.Original.Time
+		ref.Only = ack.Stream.Number
+		ack.Lamport, err = e.lamportAt(ctx, ref, ack.First)
+	}
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	id, published := streamID(NodeID(s.Namespace), ack.Stream.Number), make([]Published, len(records))
 	for i := range published {
 		published[i] = Published{Key{Lamport: ack.Lamport + uint64(i), Stream: id, Offset: ack.First + uint64(i)}, uint64(micros(ack.Time))}
 	}
-	return published, nil
+	return published, repeated, nil
+}
+
+// errNotQueryable is Invalid on its way through the log, which looks for a repeat before it gives such an answer.
+var errNotQueryable = fault.New(fault.Invalid, `no query would find these events; set "queryable" to true on the stream %q`, Tagged)
+
+// lamportAt reads what a receipt does not tell.
+func (e *Engine) lamportAt(ctx context.Context, ref stream.Ref, seq uint64) (uint64, error) {
+	v, err := e.log.Open(ctx, ref, seq)
+	if err != nil {
+		return 0, err
+	}
+	r, err := v.Keeping(seq).Record(ctx, seq)
+	if errors.Is(err, stream.ErrTrimmed) {
+		err = fault.New(fault.Conflict, "these events were published with this idempotency key at offset %d, and are no longer retained", seq)
+	}
+	return r.Lamport, err
 }
 
 // toRecords stores tags as Actyx does: in NFC, sorted, and each once.

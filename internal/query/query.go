@@ -48,12 +48,12 @@ const (
 	StreamAsc
 )
 
-// Request is a query as the client sent it. A malformed stream id is refused, and an unknown one ignored.
+// Request is a query as the client sent it. A malformed stream id is refused.
 type Request struct {
 	Text string
-	// Lower is exclusive. A stream that it lacks is read from its start.
+	// Lower is exclusive. A stream that it lacks is read from its start, and an unknown one is ignored.
 	Lower Offsets
-	// Upper is inclusive, and a stream that it lacks is not read. Nil is the present.
+	// Upper is inclusive, and a stream that it lacks is not read. Nil is the present, which it must not pass.
 	// Subscriptions ignore it and Order.
 	Upper Offsets
 	Order Order

@@ -32,9 +32,9 @@ func TestPublishTellsWhereQueriesFindEvents(t *testing.T) {
 	f := embedded(t)
 	drafts := []Draft{{Tags: []string{"z", "e\u0301", "z"}, Payload: []byte("{\r\n\"a\":\"\\n\"\n}")}, {Payload: []byte("2")}}
 	refused := fault.New(fault.Forbidden, "no")
-	_, err := f.Publish(t.Context(), everyone, drafts, func() error { return refused })
+	_, _, err := f.Publish(t.Context(), everyone, drafts, nil, func() error { return refused })
 	require.ErrorIs(t, err, refused)
-	published, err := f.Publish(t.Context(), everyone, drafts, mayCreate)
+	published, _, err := f.Publish(t.Context(), everyone, drafts, nil, mayCreate)
 	require.NoError(t, err)
 
 	got := f.query(Request{Text: all})
@@ -51,11 +51,11 @@ func TestPublishTellsWhereQueriesFindEvents(t *testing.T) {
 		"257 tags":             {{Tags: make([]string, MaxTags+1)}},
 		"1 to 1024 bytes":      {{Tags: []string{""}}},
 	} {
-		_, err := f.Publish(t.Context(), everyone, bad, mayCreate)
+		_, _, err := f.Publish(t.Context(), everyone, bad, nil, mayCreate)
 		require.ErrorContains(t, err, why)
 	}
 	f.setQueryable(Tagged, false)
-	_, err = f.Publish(t.Context(), everyone, drafts, mayCreate)
+	_, _, err = f.Publish(t.Context(), everyone, drafts, nil, mayCreate)
 	require.ErrorContains(t, err, "no query would find")
 	require.EqualValues(t, 2, f.view(Tagged).Next)
 }
@@ -65,8 +65,14 @@ func TestOffsetsNeverPassThePresent(t *testing.T) {
 	f := embedded(t)
 	f.create("a", "empty")
 	f.add("a", typed("t", 0), typed("t", 1))
-	got := f.query(Request{Text: all, Upper: Offsets{f.id("a"): math.MaxInt64, f.id("empty"): 3, streamID(NodeID("other"), 2): 5}})
+	foreign := streamID(NodeID("other"), 2)
+	got := f.query(Request{Text: all, Upper: Offsets{f.id("a"): 1, f.id("empty"): -1, foreign: -1}})
 	require.Equal(t, Offsets{f.id("a"): 1}, got.offsets)
+	for _, beyond := range []Offsets{{f.id("a"): 2}, {f.id("a"): math.MaxInt64}, {f.id("a"): 1, f.id("empty"): 0}, {f.id("a"): 1, foreign: 0}} {
+		got := f.query(Request{Text: all, Upper: beyond})
+		require.Len(t, got.lines, 1, beyond)
+		require.Contains(t, got.lines[0], "within the known present")
+	}
 	for _, bad := range []Offsets{{"a": 1}, {f.id("a"): -2}} {
 		require.True(t, fault.Is(f.Query(t.Context(), everyone, Request{Text: all, Lower: bad}, nil), fault.Invalid))
 	}

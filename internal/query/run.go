@@ -3,6 +3,9 @@ package query
 import (
 	"context"
 	"errors"
+	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/millrace-streams/millrace/internal/aql"
@@ -60,6 +63,27 @@ func (r *run) spans() (spans []span, ends Offsets) {
 	return spans, ends
 }
 
+// excess describes a place where an upper bound passes the present, or is empty if there is none.
+// It treats a stream that the scope may not read as one that does not exist.
+func (r *run) excess(upper Offsets) string {
+	for _, id := range slices.Sorted(maps.Keys(upper)) {
+		last := int64(-1)
+		if node, number, _ := parseStreamID(id); node == r.node {
+			if v := r.catalog.Find(number); v != nil && r.scope.MayRead(v.Name) {
+				last = int64(v.Next) - 1
+			}
+		}
+		switch asked := upper[id]; {
+		case asked <= last:
+		case last < 0:
+			return fmt.Sprintf("It has offset %d for the stream %.80s, which has no events that this key can query.", asked, id)
+		default:
+			return fmt.Sprintf("It has offset %d for the stream %.80s, which ends at %d.", asked, id, last)
+		}
+	}
+	return ""
+}
+
 // Offsets returns the last offset of each stream that has had a record. The map is never nil.
 func (e *Engine) Offsets(ctx context.Context, s Scope) (Offsets, error) {
 	catalog, err := e.log.Catalog(ctx, s.Namespace)
@@ -71,19 +95,24 @@ func (e *Engine) Offsets(ctx context.Context, s Scope) (Offsets, error) {
 }
 
 // Query sends the results for the events within the bounds, and then the offsets at which they ended.
+// For an upper bound past the present it sends only an Error, since the results would look complete and not be.
 func (e *Engine) Query(ctx context.Context, s Scope, req Request, sink Sink) error {
 	r, err := e.prepare(ctx, s, req, aql.Bounded, sink)
 	if err != nil {
 		return err
 	}
 	spans, ends := r.spans()
-	if events, ok := r.query.Events(); ok {
+	events, ownEvents := r.query.Events()
+	if ownEvents {
 		if ends = (Offsets{}); len(events) > 0 {
 			ends[aql.ZeroStream] = int64(len(events) - 1)
 		}
 	}
 	if err := sink.Begin(); err != nil {
 		return err
+	}
+	if excess := r.excess(req.Upper); excess != "" && !ownEvents {
+		return sink.Diagnostic(Error, "Query bounds out of range: upper bound must be within the known present. "+excess)
 	}
 	if err := r.query.Run(ctx, source{&r.reader, spans}, orders[req.Order], r.out.emit); err != nil {
 		return untold(err)

@@ -25,6 +25,10 @@ func TestActyxEvents(t *testing.T) {
 	twoClients{
 		"publish shows in offsets and queries": testActyxPublish,
 		"bounds and orders":                    testActyxBounds,
+		"a bound past the present":             testActyxBoundPastThePresent,
+		"identifiers":                          testActyxIdentifiers,
+		"nulls":                                testActyxNulls,
+		"idempotency key":                      testActyxIdempotencyKey,
 		"diagnostics":                          testActyxDiagnostics,
 		"line breaks in stored payloads":       testActyxLineBreaks,
 		"subscribe":                            testActyxSubscribe,
@@ -83,7 +87,8 @@ func testActyxBounds(t *testing.T, a, b testenv.Client) {
 		"1 3 4 offsets":     {bound("lower", tagged, 1)},
 		"0 2 offsets":       {bound("upper", tagged, 1)},
 		"3 2 offsets":       {`"order":"desc"`, bound("lower", tagged, 0), bound("upper", tagged, 2)},
-		"offsets":           {bound("lower", foreignStream, 34), bound("upper", foreignStream, 57)},
+		"offsets":           {bound("lower", foreignStream, 34), bound("upper", foreignStream, -1)},
+		"0 2 3 offsets":     {fmt.Sprintf(`"lowerBound":{%q:null}`, tagged), bound("upper", tagged, 2)},
 	} {
 		require.Equal(t, want, outline(reader.query(t, totals, members...)), "%s", members)
 	}

@@ -60,6 +60,8 @@ func TestS2Appends(t *testing.T) {
 	twoClients{
 		"encodings":  testAppendEncodings,
 		"conditions": testAppendConditions,
+		"repeats":    testS2IdempotencyKey,
+		"sessions":   testS2SessionIdempotencyKey,
 		"timestamps": testAppendTimestamps,
 		"refusals":   testAppendRefusals,
 		"rights":     testCommandRights,
