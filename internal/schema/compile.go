@@ -47,11 +47,12 @@ func compile(doc []byte) (*compiled, error) {
 	if refused != nil {
 		return nil, unusable("%s %s", refused.Field, refused.Issue)
 	}
+	dropNullKeywords(value)
 	c := &compiled{footprint: estimate(value, len(schemaURL))}
 	if c.footprint > maxFootprint {
 		return nil, unusable("it has too many subschemas: compiled, it would take over %d bytes", maxFootprint)
 	}
-	patterns := patterns{meter: &c.meter, known: map[string]*pattern{}}
+	patterns := patterns{meter: &c.meter, known: map[string]jsonschema.Regexp{}}
 	compiler := jsonschema.NewCompiler()
 	compiler.DefaultDraft(jsonschema.Draft2020)
 	compiler.AssertFormat()
@@ -69,7 +70,7 @@ func compile(doc []byte) (*compiled, error) {
 	if c.verdict, err = compiler.Compile(verdictURL); err != nil {
 		return nil, explainCompile(err)
 	}
-	c.footprint += patterns.footprint
+	c.footprint += patterns.linear + patterns.backtracking
 	return c, c.meter.install(c.full)
 }
 

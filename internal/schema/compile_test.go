@@ -95,7 +95,9 @@ func TestUnusableSchemasAreRefusedWithTheCause(t *testing.T) {
 		`[]`:                                  "schema must be of type",
 		`{"properties":{"a":{"type":"str"}}}`: "schema.properties.a.type",
 		`{"multipleOf":0}`:                    "schema.multipleOf must be greater than 0",
-		`{"pattern":"(?=a)"}`:                 "without lookaround",
+		`{"pattern":"(?i)(?=a)"}`:             "cannot be mixed",
+		`{"patternProperties":{"[a":{}}}`:     "a [ is not closed",
+		`{"type":null}`:                       "schema.type",
 		`{"$ref":"#/$defs/none"}`:             "not found",
 		`{"allOf":[{"$ref":"#"}]}`:            "leads to itself",
 		`{"$ref":"verdict"}`:                  "leads to itself",
@@ -113,12 +115,13 @@ func TestUnusableSchemasAreRefusedWithTheCause(t *testing.T) {
 func TestWorkIsBounded(t *testing.T) {
 	nested := func(depth int) string { return strings.Repeat("[", depth) + strings.Repeat("]", depth) }
 	for name, c := range map[string]struct{ schema, data string }{
-		"references that multiply": {definitions(12, `{"allOf":[NEXT,NEXT,NEXT,NEXT,NEXT,NEXT]}`, `{"type":"object"}`), `{}`},
-		"recursion that doubles":   {`{"allOf":[{"items":{"$ref":"#"}},{"items":{"$ref":"#"}}]}`, nested(100)},
-		"an older draft":           {`{"$schema":"http://json-schema.org/draft-07/schema#","allOf":[{"items":{"$ref":"#"}},{"items":[{"$ref":"#"}]}]}`, nested(100)},
-		"a long enum that fails":   {`{"items":{"not":{"enum":[` + strings.Repeat("1,", 5000) + `2]}}}`, "[" + strings.Repeat("0,", 20_000) + "0]"},
-		"long numbers":             {`{"items":{"multipleOf":1e-400}}`, "[" + strings.Repeat("7e400,", 5000) + "0]"},
-		"a large pattern":          {`{"pattern":"a{1000}b{1000}c"}`, `"` + strings.Repeat("a", 1<<19) + `"`},
+		"references that multiply":  {definitions(12, `{"allOf":[NEXT,NEXT,NEXT,NEXT,NEXT,NEXT]}`, `{"type":"object"}`), `{}`},
+		"recursion that doubles":    {`{"allOf":[{"items":{"$ref":"#"}},{"items":{"$ref":"#"}}]}`, nested(100)},
+		"an older draft":            {`{"$schema":"http://json-schema.org/draft-07/schema#","allOf":[{"items":{"$ref":"#"}},{"items":[{"$ref":"#"}]}]}`, nested(100)},
+		"a long enum that fails":    {`{"items":{"not":{"enum":[` + strings.Repeat("1,", 5000) + `2]}}}`, "[" + strings.Repeat("0,", 20_000) + "0]"},
+		"long numbers":              {`{"items":{"multipleOf":1e-400}}`, "[" + strings.Repeat("7e400,", 5000) + "0]"},
+		"a pattern that backtracks": {`{"not":{"pattern":"^(?=a)(a+)+$"}}`, `"` + strings.Repeat("a", 50) + `b"`},
+		"a large pattern":           {`{"pattern":"a{1000}b{1000}c"}`, `"` + strings.Repeat("a", 1<<19) + `"`},
 	} {
 		compiled, err := compile([]byte(c.schema))
 		require.NoError(t, err, name)
@@ -129,6 +132,40 @@ func TestWorkIsBounded(t *testing.T) {
 	many := "[" + strings.Repeat(`{"a":1},`, 100_000) + "{}]"
 	require.Empty(t, problems(t, `{"items":{"properties":{"a":{"type":"number"}}}}`, many))
 	require.Equal(t, []string{"data does not match its schema, and is too large to say where"}, problems(t, `{"items":{"required":["b"]}}`, many))
+}
+
+func TestPatternsAreECMAUnlessOnlyRE2CanReadThem(t *testing.T) {
+	for _, row := range [][3]string{ // a pattern, a text that it matches, and one that it does not
+		{`^(?!^[-+.]*$)[+-]?0*\d*\.?\d*$`, "-1.50", "+."},
+		{`^[\u00C0-\u017F]\s.$`, "é\u00a0a", "é \r"},
+		{`^(a+)+$|b`, strings.Repeat("a", 99) + "b", strings.Repeat("a", 99) + "c"},
+		{`^[\p{L} ]{1,900}$`, "é a", "1"},
+		{`^.{2,5000}$`, strings.Repeat("é", 5000), "a"},
+		{`(?i)^a.\S$`, "A\r\u00a0", "b\ra"},
+		{`^\pL\s$`, "é ", "é\u00a0"},
+		{`^[[:alpha:]]+$`, "ab", "a]"},
+		{`\Aa\z`, "a", "Aaz"},
+		{`^\p{Greek}\x{41}\Q.\E$`, "βA.", "βAx"},
+	} {
+		quoted, err := json.Marshal(row)
+		require.NoError(t, err)
+		var texts []json.RawMessage
+		require.NoError(t, json.Unmarshal(quoted, &texts))
+		schema := fmt.Sprintf(`{"pattern":%s}`, texts[0])
+		require.Empty(t, problems(t, schema, string(texts[1])), row[0])
+		require.Equal(t, []string{"data does not match the pattern '" + row[0] + "'"}, problems(t, schema, string(texts[2])))
+		require.Empty(t, problems(t, `{"format":"regex"}`, string(texts[0])))
+		names := fmt.Sprintf(`{"patternProperties":{%s:true},"additionalProperties":false}`, texts[0])
+		require.Empty(t, problems(t, names, fmt.Sprintf(`{%s:1}`, texts[1])), row[0])
+		require.NotEmpty(t, problems(t, names, fmt.Sprintf(`{%s:1}`, texts[2])), row[0])
+	}
+	require.Contains(t, problems(t, `{"format":"regex"}`, `"(a"`)[0], "a ( is not closed")
+}
+
+func TestAKeywordThatIsNullIsAbsent(t *testing.T) {
+	const schema = `{"title":null,"required":null,"properties":{"a":{"pattern":null,"anyOf":[{"minimum":null,"const":null}]},"b":{"enum":[{"title":null}]}}}`
+	require.Empty(t, problems(t, schema, `{"a":null,"b":{"title":null}}`))
+	require.Len(t, problems(t, schema, `{"a":1,"b":{}}`), 2)
 }
 
 func valueOf(t *rapid.T, depth int) any {

@@ -104,10 +104,13 @@ func (m *meter) hook(s *jsonschema.Schema, tracksUnevaluated bool) {
 		s.Enum, s.Const = nil, nil
 	}
 	format, unique := checkOf(s.Format), s.UniqueItems
+	parsesPatterns := s.Format != nil && s.Format.Name == "regex"
 	s.Format = &jsonschema.Format{Name: "metered", Validate: func(value any) error {
 		switch m.spend(fixed); value := value.(type) {
 		case string:
-			m.spend(len(value) / 64)
+			if m.spend(len(value) / 64); parsesPatterns {
+				m.spend(4 * min(len(value), maxPatternSize))
+			}
 		case json.Number:
 			m.spend((1 + branches) * (digits(value) / 8))
 		case map[string]any:

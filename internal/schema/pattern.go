@@ -6,68 +6,161 @@ import (
 	"regexp/syntax"
 
 	"github.com/santhosh-tekuri/jsonschema/v6"
+
+	"github.com/millrace-streams/millrace/internal/ecmaregex"
 )
 
-const maxPatternSize = 1024
+const (
+	maxPatternSize = 16 << 10
+	// backtracksPerStep is how much of the backtracking matcher's work takes about as long as a step.
+	backtracksPerStep = 16
+)
+
+var errPatternsTooLarge = fmt.Errorf("the patterns would take over %d bytes once compiled", maxFootprint)
 
 // patterns compiles the regular expressions of one schema, within a bound on their memory.
+//
+// A pattern is ECMA-262 if it can be, and otherwise RE2. Go's matcher runs all that it can, since it takes linear
+// time whatever the pattern. The rest backtrack.
 type patterns struct {
-	meter     *meter
-	known     map[string]*pattern
-	footprint int
+	meter *meter
+	known map[string]jsonschema.Regexp
+	// These are the bytes that each kind of pattern takes.
+	linear, backtracking int
 }
 
-// pattern charges for the worst case of a match: every instruction for every byte.
-type pattern struct {
-	*regexp.Regexp
+// linearPattern charges for the worst case of a match: every instruction for every byte.
+type linearPattern struct {
+	source       string
+	matcher      *regexp.Regexp
 	instructions int
 	meter        *meter
 }
 
-func (p *pattern) MatchString(text string) bool {
+func (p *linearPattern) String() string { return p.source }
+
+func (p *linearPattern) MatchString(text string) bool {
 	p.meter.spend(1 + len(text)*p.instructions/128)
-	return p.Regexp.MatchString(text)
+	return p.matcher.MatchString(text)
 }
 
-func (p *patterns) compile(source string) (jsonschema.Regexp, error) {
+// backtrackingPattern charges for what a match did, and stops it when the meter runs out.
+type backtrackingPattern struct {
+	source  string
+	program *ecmaregex.Program
+	meter   *meter
+}
+
+func (p *backtrackingPattern) String() string { return p.source }
+
+func (p *backtrackingPattern) MatchString(text string) bool {
+	found, work := p.program.Match(text, p.meter.left*backtracksPerStep)
+	p.meter.spend(1 + work/backtracksPerStep)
+	return found
+}
+
+func (p *patterns) compile(source string) (compiled jsonschema.Regexp, err error) {
 	if known := p.known[source]; known != nil {
 		return known, nil
 	}
-	tooLarge := fmt.Errorf("the patterns would take over %d bytes once compiled", maxFootprint)
-	if p.footprint > maxFootprint {
-		return nil, tooLarge
+	if max(p.linear, p.backtracking) > maxFootprint {
+		return nil, errPatternsTooLarge
 	}
 	parsed, err := parsePattern(source)
-	if err != nil {
-		return nil, err
+	switch {
+	case err != nil:
+	case parsed == nil:
+		compiled, err = p.compileLinear(source, source, nil)
+	default:
+		compiled, err = p.compileECMA(source, parsed)
 	}
-	program, err := syntax.Compile(parsed.Simplify())
-	if err != nil {
-		return nil, err
+	if err == nil {
+		p.known[source] = compiled
 	}
-	for _, instruction := range program.Inst {
-		p.footprint += 128 + 8*len(instruction.Rune)
-	}
-	if p.footprint > maxFootprint {
-		return nil, tooLarge
-	}
-	compiled, err := regexp.Compile(source)
-	if err != nil {
-		return nil, err
-	}
-	p.known[source] = &pattern{compiled, len(program.Inst), p.meter}
-	return p.known[source], nil
+	return compiled, err
 }
 
-func parsePattern(source string) (*syntax.Regexp, error) {
+func (p *patterns) compileECMA(source string, parsed *ecmaregex.Pattern) (jsonschema.Regexp, error) {
+	backtracking := func() (jsonschema.Regexp, error) {
+		program, err := parsed.Compile()
+		if err != nil {
+			return nil, err
+		}
+		if p.backtracking += program.Footprint(); p.backtracking > maxFootprint {
+			return nil, errPatternsTooLarge
+		}
+		return &backtrackingPattern{source, program, p.meter}, nil
+	}
+	switch translated, err := parsed.RE2(); {
+	case err != nil:
+		return nil, err
+	case translated == "":
+		return backtracking()
+	default:
+		return p.compileLinear(source, translated, backtracking)
+	}
+}
+
+// compileLinear turns to otherwise, if there is one, for a repeat that Go refuses or whose classes it would copy too often.
+func (p *patterns) compileLinear(source, re2 string, otherwise func() (jsonschema.Regexp, error)) (jsonschema.Regexp, error) {
+	const perInstruction, runesIncluded = 128, 24
+	tree, err := syntax.Parse(re2, syntax.Perl)
+	if err != nil && otherwise != nil {
+		return otherwise()
+	} else if err != nil {
+		return nil, err
+	}
+	if unrolled(tree) > maxFootprint/perInstruction {
+		return nil, errPatternsTooLarge
+	}
+	program, err := syntax.Compile(tree.Simplify())
+	if err != nil {
+		return nil, err
+	}
+	code, classes := perInstruction*len(program.Inst), len(re2) // the matcher keeps its source
+	for _, instruction := range program.Inst {
+		classes += 8 * max(len(instruction.Rune)-runesIncluded, 0)
+	}
+	if p.linear+code+classes > maxFootprint && code <= maxFootprint && otherwise != nil {
+		return otherwise()
+	}
+	if p.linear += code + classes; p.linear > maxFootprint {
+		return nil, errPatternsTooLarge
+	}
+	matcher, err := regexp.Compile(re2)
+	if err != nil {
+		return nil, err
+	}
+	return &linearPattern{source, matcher, len(program.Inst), p.meter}, nil
+}
+
+// unrolled is about the fewest instructions that a tree can compile to. It spares building a program only to refuse it.
+func unrolled(tree *syntax.Regexp) (n int) {
+	if len(tree.Sub) == 0 {
+		return 1
+	}
+	for _, sub := range tree.Sub {
+		n += unrolled(sub)
+	}
+	if tree.Op == syntax.OpRepeat {
+		n *= max(tree.Min, tree.Max)
+	}
+	return n
+}
+
+// parsePattern returns nil for a pattern that only RE2 can read.
+func parsePattern(source string) (*ecmaregex.Pattern, error) {
 	if len(source) > maxPatternSize {
 		return nil, fmt.Errorf("a pattern may have at most %d bytes", maxPatternSize)
 	}
-	parsed, err := syntax.Parse(source, syntax.Perl)
-	if err != nil {
-		return nil, fmt.Errorf("%w (patterns are RE2, without lookaround or backreferences)", err)
+	parsed, err := ecmaregex.Parse(source)
+	if err == nil {
+		return parsed, nil
 	}
-	return parsed, nil
+	if _, notRE2 := syntax.Parse(source, syntax.Perl); notRE2 != nil {
+		return nil, fmt.Errorf("as ECMA-262, %w; nor is it RE2, and the two cannot be mixed", err)
+	}
+	return nil, nil
 }
 
 // misformatted is a string that is not of its schema's format.

@@ -66,6 +66,10 @@ func (x *explanation) visit(e *jsonschema.ValidationError) {
 	default:
 		if len(x.list) < maxViolations {
 			issue, suggestion := describe(k)
+			if names, ok := k.(*kind.PropertyNames); ok && len(e.Causes) > 0 {
+				cause := explain(e.Causes[0], "", nil)[0]
+				issue, suggestion = fmt.Sprintf("has the member %.100q, whose name %s", names.Property, cause.Issue), "Use another name."
+			}
 			x.list = append(x.list, Violation{Field: x.path(e), Issue: issue, Suggestion: suggestion})
 		}
 	}

@@ -14,7 +14,7 @@ import (
 func TestSchemas(t *testing.T) {
 	twoClients{
 		"routes": testSchemaRoutes, "enforced": testEnforcement, "intake": testEnforcementInEveryAPI,
-		"forked": testForkedSchemas, "bounded": testSchemaLimits,
+		"forked": testForkedSchemas, "bounded": testSchemaLimits, "generated": testGeneratedPatterns, "repeats": testRepeatsAfterEnforcement,
 	}.run(t)
 }
 
@@ -91,6 +91,38 @@ func testEnforcementInEveryAPI(t *testing.T, a, b testenv.Client) {
 	event := strings.Replace(intakeEvent("k"), "User Created", "record", 1)
 	require.Contains(t, requireIntakeError(t, submitEvent(t, b, event), http.StatusBadRequest, "invalid_request"), "data.total is required")
 	submitEvent(t, b, strings.Replace(event, `"plan":"pro"`, `"total":1`, 1)).Require(t, http.StatusAccepted)
+}
+
+func testGeneratedPatterns(t *testing.T, a, b testenv.Client) {
+	s := newEventStream(t, a, enforced)
+	for _, row := range [][3]string{ // as JSON: a pattern, a text that it matches, and one that it does not
+		{`^(?!^[-+.]*$)[+-]?0*\\d*\\.?\\d*$`, `12.50`, `.`},
+		{`^[\\u00C0-\\u017F]+\\s(\\w)\\1$`, `é\u00a0aa`, `é ab`},
+		{`(?i)^\\pL+$`, `Éa`, `a1`},
+		{`^(?=a)(a+)+$`, `aaa`, strings.Repeat("a", 60) + "b"},
+	} {
+		a.Do(t, http.MethodDelete, s.schema("a.b"), "")
+		a.Do(t, http.MethodPut, s.schema("a.b"), `{"properties":{"total":{"description":null,"pattern":"`+row[0]+`"}}}`).Require(t, http.StatusCreated)
+		s.publish(t, b, withTotal(`"`+row[1]+`"`))
+		resp := s.post(t, b, eventBatch(withTotal(`"`+row[2]+`"`))).Require(t, http.StatusBadRequest)
+		require.Regexp(t, "does not match the pattern|too much work", resp.Body)
+	}
+}
+
+func testRepeatsAfterEnforcement(t *testing.T, a, b testenv.Client) {
+	s, body := newEventStream(t, a), eventBatch(plainEvent, plainEvent)
+	first := s.post(t, a, body, "Idempotency-Key", "k").Require(t, http.StatusAccepted)
+	requireRepeat := func() {
+		t.Helper()
+		require.Equal(t, first.Body, s.post(t, b, body, "Idempotency-Key", "k").Require(t, http.StatusAccepted).Body)
+		require.GreaterOrEqual(t, s.post(t, b, body, "Idempotency-Key", "new").Status, http.StatusBadRequest)
+	}
+	a.Do(t, http.MethodPatch, s.path(), `{"partitions":64,`+enforced+"}").Require(t, http.StatusOK)
+	requireRepeat()
+	a.Do(t, http.MethodPatch, s.path(), `{"schema_enforcement":false}`).Require(t, http.StatusOK)
+	appendTarget(s).post(t, a, fenceCommand("mine")).Require(t, http.StatusOK)
+	requireRepeat()
+	require.Len(t, s.consume(t, a, "").Events, 2)
 }
 
 func testForkedSchemas(t *testing.T, a, b testenv.Client) {

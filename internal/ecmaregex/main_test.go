@@ -1,0 +1,9 @@
+package ecmaregex
+
+import (
+	"testing"
+
+	"github.com/millrace-streams/millrace/test/seed"
+)
+
+func TestMain(m *testing.M) { seed.Run(m) }
