@@ -189,11 +189,12 @@ func (b *Backup) copySegments(ctx context.Context, name string, needed map[segme
 			size, err := b.copySegment(ctx, name, id)
 			b.mu.Lock()
 			defer b.mu.Unlock()
-			if err == nil {
+			switch {
+			case err == nil:
 				present[id], b.totals.Copied, b.totals.Bytes = int64(size), b.totals.Copied+1, b.totals.Bytes+uint64(size)
-			} else if !errors.Is(err, segment.ErrMissing) {
+			case !errors.Is(err, segment.ErrMissing):
 				return fmt.Errorf("object %s: %w", id.Object(name), err)
-			} else if needed[id] {
+			case needed[id]:
 				missing[id] = true
 			}
 			return nil

@@ -56,7 +56,7 @@ func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 		if err != nil {
 			return err
 		}
-	} else if l.flaw() != nil {
+	} else if whole := l.flaw() == nil; !whole {
 		return nil // it was another frontend's checkpoint in the making, which replaces nothing yet
 	}
 	return n.prune(ctx, latest, made, l)

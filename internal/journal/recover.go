@@ -180,11 +180,12 @@ func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, 
 		return nil, err
 	}
 	r := &remedy{lineage: l}
-	if had.Flaw != "" {
+	switch {
+	case had.Flaw != "":
 		r.indexFlaw = errors.New(had.Flaw)
-	} else if had.Fence() == n.undumpable && n.dumpFlaw != nil {
+	case had.Fence() == n.undumpable && n.dumpFlaw != nil:
 		r.indexFlaw = n.dumpFlaw
-	} else if had.Token == k.known.Token {
+	case had.Token == k.known.Token:
 		r.indexFlaw = k.damage
 	}
 	if l.head() == 0 {
