@@ -3,6 +3,7 @@ package handlers
 import (
 	"cmp"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/millrace-streams/millrace/internal/auth"
@@ -68,6 +69,9 @@ func parsePriority(header string) (ratelimit.Priority, error) {
 
 func (c *Call) authenticate(route *Route) error {
 	pass, err := c.credentials(route)
+	if sent := c.R.Header["Authorization"]; fault.Is(err, fault.Unauthenticated) && len(sent) == 1 && isForProxy(sent[0]) && c.R.URL.RawQuery == "" {
+		return ErrNotBearer // it was meant for us after all
+	}
 	if err == nil {
 		c.Key, c.App = pass.Key, pass.App
 		c.Namespace, c.pinned = cmp.Or(pass.Namespace, pass.Key.Namespace), pass.Namespace != ""
@@ -93,14 +97,26 @@ func (c *Call) credentials(route *Route) (auth.Pass, error) {
 // ErrNotBearer is an Authorization header of another kind.
 var ErrNotBearer = fault.New(fault.Unauthenticated, "the Authorization header must have the form Bearer <key>")
 
-// Bearer returns the secret in the Authorization header, which is empty if there is no such header.
-func (c *Call) Bearer() (string, error) {
-	header := c.R.Header.Get("Authorization")
-	scheme, secret, _ := strings.Cut(header, " ")
-	if secret = strings.TrimSpace(secret); header != "" && (secret == "" || !strings.EqualFold(scheme, "Bearer")) {
-		return "", ErrNotBearer
+// proxySchemes are those of the credentials that a proxy asks for itself, and then passes on.
+var proxySchemes = []string{"basic", "digest", "negotiate", "ntlm"}
+
+// Bearer returns the secret in the Authorization header, which is empty if there is none.
+// It passes over a proxy's credentials.
+func (c *Call) Bearer() (secret string, err error) {
+	for _, header := range c.R.Header["Authorization"] {
+		scheme, secret, _ := strings.Cut(header, " ")
+		if secret = strings.TrimSpace(secret); secret != "" && strings.EqualFold(scheme, "Bearer") {
+			return secret, nil
+		} else if header != "" && !isForProxy(header) {
+			err = ErrNotBearer
+		}
 	}
-	return secret, nil
+	return "", err
+}
+
+func isForProxy(authorization string) bool {
+	scheme, _, _ := strings.Cut(authorization, " ")
+	return slices.Contains(proxySchemes, strings.ToLower(scheme))
 }
 
 func (c *Call) authorise(route *Route) (err error) {

@@ -1,29 +1,20 @@
 package handlers
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
-	"strings"
 	"time"
-
-	"github.com/klauspost/compress/gzip"
-	"github.com/klauspost/compress/zstd"
 
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/ratelimit"
 )
 
-const (
-	// firstBodyChunk is where the buffer for a body of unknown length starts.
-	firstBodyChunk = 4 << 10
-	// maxZstdWindow is what RFC 9659 lets an HTTP sender use.
-	maxZstdWindow = 8 << 20
-)
+// firstBodyChunk is where the buffer for a body of unknown length starts.
+const firstBodyChunk = 4 << 10
 
 // ErrSlowBody is wrapped by the refusal of a body that did not arrive in time.
 var ErrSlowBody = fmt.Errorf("%w to send", errClientGone)
@@ -32,7 +23,7 @@ var ErrSlowBody = fmt.Errorf("%w to send", errClientGone)
 var longAgo = time.Unix(1, 0)
 
 // Body reads the whole body, within the size limit and the frontend's budget.
-// One that is sent with gzip or zstd must be within the limit before and after decompression.
+// One that is compressed must be within the limit before and after decompression.
 func (c *Call) Body() ([]byte, error) {
 	if c.R.ContentLength > int64(c.maxBody()) {
 		return nil, c.tooLarge()
@@ -40,11 +31,15 @@ func (c *Call) Body() ([]byte, error) {
 	if c.R.ContentLength == 0 {
 		return nil, nil
 	}
+	encodings, err := c.encodings()
+	if err != nil {
+		return nil, err
+	}
 	body, err := c.readAll(clientReader{c}, int(c.R.ContentLength))
 	if err != nil {
 		return nil, err
 	}
-	return c.decompress(body, strings.ToLower(c.R.Header.Get("Content-Encoding")))
+	return c.decode(body, encodings)
 }
 
 // LimitBody lowers the size limit for this call.
@@ -94,7 +89,11 @@ func fill(r io.Reader, buf []byte) (n int, err error) {
 // clientReader reads the request's body, and lets the budget cut off a client that stalls.
 type clientReader struct{ *Call }
 
-func (c clientReader) Read(buf []byte) (int, error) { return c.receive(c.hold, c.R.Body, buf) }
+func (c clientReader) Read(buf []byte) (int, error) {
+	n, err := c.receive(c.hold, c.R.Body, buf)
+	c.bodyEnded = err != nil
+	return n, err
+}
 
 func (c *Call) stopReading() { _ = http.NewResponseController(c.W).SetReadDeadline(longAgo) }
 
@@ -113,55 +112,4 @@ func bodyError(err error) error {
 		return fault.Wrap(fault.Unavailable, ErrSlowBody, "the body arrived too slowly; nothing was written")
 	}
 	return fault.New(fault.Invalid, "the body is malformed or broke off: %v", err)
-}
-
-func (c *Call) decompress(body []byte, encoding string) (plain []byte, err error) {
-	switch encoding {
-	case "", "identity":
-		return body, nil
-	case "gzip", "x-gzip":
-		var r *gzip.Reader
-		if r, err = gzip.NewReader(bytes.NewReader(body)); err == nil {
-			plain, err = c.readAll(r, -1)
-		}
-	case "zstd":
-		plain, err = c.readZstd(body)
-	default:
-		return nil, fault.New(fault.Invalid, "the Content-Encoding %q is not supported; use gzip, zstd or none", encoding)
-	}
-	if fault.Is(err, fault.Internal) && c.Context().Err() == nil {
-		return nil, fault.New(fault.Invalid, "the body is not valid %s: %v", encoding, err)
-	}
-	return plain, err
-}
-
-func (c *Call) readZstd(body []byte) ([]byte, error) {
-	var frame zstd.Header
-	if err := frame.Decode(body); err != nil {
-		return nil, err
-	}
-	if frame.HasFCS && frame.FrameContentSize > uint64(c.maxBody()) {
-		return nil, c.tooLarge()
-	}
-	window := min(frame.WindowSize, maxZstdWindow)
-	if frame.SingleSegment {
-		window = frame.FrameContentSize
-	}
-	plain, err := c.readZstdFrames(body, max(window, zstd.MinWindowSize))
-	if window < maxZstdWindow && (errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded)) {
-		return c.readZstdFrames(body, maxZstdWindow) // a later frame needs more than the first
-	}
-	return plain, err
-}
-
-func (c *Call) readZstdFrames(body []byte, window uint64) ([]byte, error) {
-	if err := c.Reserve(int(window)); err != nil {
-		return nil, err
-	}
-	r, err := zstd.NewReader(bytes.NewReader(body), zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true), zstd.WithDecoderMaxWindow(window))
-	if err != nil {
-		return nil, err
-	}
-	defer r.Close()
-	return c.readAll(r, -1)
 }

@@ -3,6 +3,7 @@ package handlers
 import (
 	"bytes"
 	"compress/gzip"
+	"compress/zlib"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -128,9 +129,49 @@ func TestZstdWindowOverTheLimitIsRefused(t *testing.T) {
 	}
 }
 
-func TestUnknownEncodingIsInvalid(t *testing.T) {
-	_, err := readBody(t, "br", []byte("x"))
-	requireKind(t, fault.Invalid, err)
+func TestUnknownEncodingIsUnsupported(t *testing.T) {
+	for _, encoding := range []string{"br", "gzip, snappy", "gzip, gzip, gzip"} {
+		_, err := readBody(t, encoding, []byte("x"))
+		requireKind(t, fault.Unsupported, err)
+	}
+}
+
+func deflated(plain []byte, bare bool) []byte {
+	var out bytes.Buffer
+	w := zlib.NewWriter(&out)
+	_, _ = w.Write(plain)
+	w.Close()
+	if bare { // without the header and the checksum
+		return out.Bytes()[2 : out.Len()-4]
+	}
+	return out.Bytes()
+}
+
+func TestDeflateIsReadInBothFormsAndBeneathAnotherEncoding(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		plain := rapid.SliceOfN(rapid.Byte(), 1, 300).Draw(t, "plain")
+		sent := deflated(plain, rapid.Bool().Draw(t, "bare"))
+		for encoding, body := range map[string][]byte{"deflate": sent, "identity, Deflate,gzip": gzipped(sent)} {
+			got, err := readBody(t, encoding, body)
+			require.NoError(t, err)
+			require.Equal(t, plain, got)
+		}
+		for _, spoiled := range [][]byte{sent[:rapid.IntRange(1, len(sent)-1).Draw(t, "cut")], slices.Concat(sent, sent)} {
+			_, err := readBody(t, "deflate", spoiled)
+			requireKind(t, fault.Invalid, err)
+		}
+	})
+}
+
+func FuzzDeflatedBody(f *testing.F) {
+	f.Add(deflated([]byte("a record"), true))
+	f.Add(deflated(make([]byte, bodyLimit+1), false))
+	f.Fuzz(func(t *testing.T, sent []byte) {
+		got, err := readBody(t, "deflate", sent)
+		if require.LessOrEqual(t, len(got), bodyLimit); err != nil {
+			require.Contains(t, []fault.Kind{fault.Invalid, fault.TooLarge}, fault.Of(err).Kind, "got %v", err)
+		}
+	})
 }
 
 func FuzzCompressedBody(f *testing.F) {

@@ -34,6 +34,8 @@ type Call struct {
 	tab       ratelimit.Tab
 	showsRate bool
 	cleanups  []func()
+	// bodyEnded is set once no more of the body can be read.
+	bodyEnded bool
 
 	status       int  // zero until it is answered
 	live         bool // Live was called

@@ -26,6 +26,7 @@ func (c *Call) OpenDuplex(ctx context.Context) (*Duplex, error) {
 	if err := control.SetReadDeadline(time.Time{}); err != nil { // the server's is for ordinary bodies
 		return nil, err
 	}
+	c.bodyEnded = true // for all but the Duplex
 	if c.R.ProtoMajor == 1 {
 		c.W.Header().Set("Connection", "close") // the request may be left half read
 	}

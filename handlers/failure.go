@@ -30,8 +30,11 @@ var statuses = map[fault.Kind]int{
 func Status(kind fault.Kind) int { return statuses[kind] }
 
 // FailPlainly answers with the usual status and the message as text.
-func FailPlainly(c *Call, e *fault.Error) {
-	c.Send(Status(e.Kind), "text/plain; charset=utf-8", []byte(e.Message+"\n"))
+func FailPlainly(c *Call, e *fault.Error) { c.SendText(Status(e.Kind), e.Message) }
+
+// SendText answers with one line.
+func (c *Call) SendText(status int, line string) {
+	c.Send(status, "text/plain; charset=utf-8", []byte(line+"\n"))
 }
 
 func overloaded(err error) error {

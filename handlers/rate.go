@@ -37,8 +37,8 @@ func (c *Call) SpendEvents(n int) error {
 		return nil
 	}
 	limit := c.tab.Limit().Events
-	if n > limit {
-		return fault.New(fault.RateLimited, "%d events are more than the %d that a whole window allows; send fewer at once", n, limit)
+	if n > limit { // clients would retry a 429 for ever, and the command line reads these words
+		return fault.New(fault.TooLarge, "%d events are more than the %d that a whole window allows; send fewer at once", n, limit)
 	}
 	return c.pastLimit(limit, "events")
 }

@@ -37,6 +37,15 @@ func (c *Call) SendFrame(parts ...[]byte) error {
 	return c.write(true, parts...)
 }
 
+// SendPart writes part of a body whose end is not yet known. What the call has reserved stays so.
+func (c *Call) SendPart(part []byte) error { return c.write(true, part) }
+
+// Abort breaks the response off, so that the client cannot take what it has for the whole. It does not return.
+func (c *Call) Abort(err error) {
+	c.Report(err)
+	panic(http.ErrAbortHandler)
+}
+
 func (c *Call) write(flush bool, parts ...[]byte) error {
 	c.countSent(parts...)
 	control := http.NewResponseController(c.W)

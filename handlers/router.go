@@ -89,6 +89,7 @@ type Router struct {
 // It panics on a route that does not say who may use it.
 func NewRouter(f *Frontend, apis ...API) *Router {
 	var routes []Route
+	slashed := map[string]*endpoint{}
 	// Cleaning would redirect a name such as a/../b to another stream.
 	router := mux.NewRouter().SkipClean(true).UseEncodedPath()
 	for _, api := range apis {
@@ -104,11 +105,26 @@ func NewRouter(f *Frontend, apis ...API) *Router {
 			}
 			paths[route.Path].add(route)
 		}
+		for path, e := range paths {
+			if e.restFrom == 0 && !strings.HasSuffix(path, "/") && paths[path+"/"] == nil {
+				slashed[path+"/"] = e
+			}
+		}
+	}
+	// Some clients end every path with a slash. These come last, so that no other request pays for them.
+	for _, route := range routes {
+		if e := slashed[route.Path+"/"]; e != nil {
+			router.Handle(route.Path+"/", e)
+			delete(slashed, route.Path+"/")
+		}
+	}
+	for _, api := range apis {
 		if api.Prefix != "" {
 			router.PathPrefix(api.Prefix).Handler(newEndpoint(f, API{Fail: api.Fail}, ""))
 		}
 	}
-	router.NotFoundHandler = newEndpoint(f, API{Fail: FailPlainly}, "")
+	unknown := newEndpoint(f, API{Fail: FailPlainly}, "")
+	unknown.named, router.NotFoundHandler = namedPrefixes(routes), unknown
 	return &Router{router, routes, f}
 }
 
@@ -124,6 +140,16 @@ func mount(router *mux.Router, path string, e *endpoint) {
 	router.MatcherFunc(func(r *http.Request, _ *mux.RouteMatch) bool { return strings.HasPrefix(r.URL.EscapedPath(), prefix) }).Handler(e)
 }
 
+// namedPrefixes returns the starts of the paths that go on with a name.
+func namedPrefixes(routes []Route) (prefixes []string) {
+	for _, route := range routes {
+		if prefix, _, named := strings.Cut(route.Path, "{"); named && !route.Public {
+			prefixes = append(prefixes, prefix)
+		}
+	}
+	return prefixes
+}
+
 // endpoint is the routes of one path.
 type endpoint struct {
 	restFrom  int // where in the path its only variable starts, if that takes all the rest
@@ -134,6 +160,8 @@ type endpoint struct {
 	// measures has those of the routes by method, and other takes the methods that are left.
 	measures map[string]*telemetry.Route
 	other    *telemetry.Route
+	// named is set where there are no routes. See namedPrefixes.
+	named []string
 }
 
 func newEndpoint(f *Frontend, api API, path string) *endpoint {
@@ -153,14 +181,23 @@ func (e *endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	began, measure := time.Now(), cmp.Or(e.measures[r.Method], e.other)
 	setCommonHeaders(w.Header(), r)
 	c := &Call{Frontend: e.frontend, W: w, R: measure.Begin(r), Namespace: stream.DefaultNamespace, showsRate: e.showsRate, restFrom: e.restFrom}
+	if e.answer(c, measure, began) {
+		c.discardBody()
+	}
+}
+
+// answer reports whether the client may still be sending a body that was refused.
+func (e *endpoint) answer(c *Call, measure *telemetry.Route, began time.Time) (sending bool) {
 	defer c.end(measure, began)
 	if c.noted() {
 		c.showID()
 	}
 	if err := e.serve(c); err != nil {
+		sending = c.status == 0 && c.answerEarly()
 		c.fail(err, e.fail)
 	}
 	c.status = cmp.Or(c.status, http.StatusOK) // as net/http answers
+	return sending
 }
 
 func (e *endpoint) serve(c *Call) error {
@@ -173,7 +210,7 @@ func (e *endpoint) serve(c *Call) error {
 		}
 	}
 	if len(e.routes) == 0 {
-		return fault.New(fault.NotFound, "no API is served at this path")
+		return e.unknownPath(c.R.URL.EscapedPath())
 	}
 	var methods []string
 	for _, route := range e.routes {
@@ -187,4 +224,13 @@ func (e *endpoint) serve(c *Call) error {
 	answerPreflight(c.W, c.R, allowed)
 	c.status = http.StatusNoContent
 	return nil
+}
+
+func (e *endpoint) unknownPath(path string) error {
+	for _, prefix := range e.named {
+		if rest, ok := strings.CutPrefix(path, prefix); ok && strings.Contains(rest, "/") {
+			return fault.New(fault.NotFound, "no API is served at this path; if a name in it has a /, write that as %%2F")
+		}
+	}
+	return fault.New(fault.NotFound, "no API is served at this path")
 }

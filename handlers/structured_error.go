@@ -29,6 +29,7 @@ var structuredCodes = map[fault.Kind]Code{
 	fault.Conflict:        "CONFLICT",
 	fault.RateLimited:     "RATE_LIMIT_EXCEEDED",
 	fault.NotAllowed:      "METHOD_NOT_ALLOWED",
+	fault.Unsupported:     "UNSUPPORTED_MEDIA_TYPE",
 }
 
 // Problem is what is wrong with one field of a request.

@@ -10,6 +10,7 @@ import (
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
 )
 
@@ -31,14 +32,18 @@ const (
 	headerProducerID    = "Producer-Id"
 	headerProducerEpoch = "Producer-Epoch"
 	headerProducerSeq   = "Producer-Seq"
+	headerLastEventID   = "Last-Event-Id"
 	headerIfEpoch       = "Producer-If-Epoch"
 )
 
-type server struct{ log *stream.Log }
+type server struct {
+	log     *stream.Log
+	damages *damages
+}
 
 // API returns the protocol's routes.
 func API(log *stream.Log) handlers.API {
-	s, path := &server{log}, basePath+"{name:.*}"
+	s, path := &server{log, newDamages()}, basePath+"{name:.*}"
 	return handlers.API{Fail: fail, Routes: []handlers.Route{
 		{Method: http.MethodPost, Path: path, Need: auth.Append, Target: target, Meter: handlers.MeterPublish, Serve: s.append},
 		{Method: http.MethodGet, Path: path, Need: auth.Read, Target: target, Meter: handlers.MeterConsume, Serve: s.read},
@@ -49,6 +54,9 @@ func API(log *stream.Log) handlers.API {
 }
 
 func fail(c *handlers.Call, e *fault.Error) {
+	if deferEventSource(c, e) {
+		return
+	}
 	h := c.W.Header()
 	if stale, ok := errors.AsType[*stream.StaleEpoch](e); ok {
 		setUint(h, headerProducerEpoch, stale.Current)
@@ -56,6 +64,10 @@ func fail(c *handlers.Call, e *fault.Error) {
 	if gap, ok := errors.AsType[*stream.SeqGap](e); ok {
 		setUint(h, "Producer-Expected-Seq", gap.Expected)
 		setUint(h, "Producer-Received-Seq", gap.Received)
+	}
+	if errors.Is(e, errPrecondition) {
+		c.SendText(http.StatusPreconditionFailed, e.Message)
+		return
 	}
 	handlers.FailPlainly(c, e)
 }
@@ -67,8 +79,8 @@ func target(c *handlers.Call) (stream.Ref, error) {
 func setUint(h http.Header, name string, v uint64) { h[name] = []string{strconv.FormatUint(v, 10)} }
 
 // setPosition says where the client stands, and whether that is the end for good.
-func setPosition(h http.Header, next uint64, closed bool) {
-	h[headerNextOffset] = []string{formatOffset(next)}
+func setPosition(h http.Header, s *stream.Stream, next uint64, closed bool) {
+	h[headerNextOffset] = []string{offsetOf(s, next).String()}
 	if closed {
 		h[headerClosed] = []string{"true"}
 	}
@@ -81,7 +93,7 @@ func (s *server) head(c *handlers.Call) error {
 	}
 	h := c.W.Header()
 	h.Set("Content-Type", v.ContentType)
-	setPosition(h, v.Next, v.Closed)
+	setPosition(h, v.Stream, v.Next, v.Closed)
 	h.Set(headerStorageClass, s.log.StorageClass(&v.Config))
 	if v.TTL != nil {
 		setUint(h, headerTTL, uint64(*v.TTL))
@@ -94,7 +106,21 @@ func (s *server) head(c *handlers.Call) error {
 }
 
 func (s *server) delete(c *handlers.Call) error {
-	if err := s.log.Delete(c.Ref); err != nil {
+	tail, err := s.expectedTail(c)
+	switch {
+	case err != nil:
+	case tail == nil:
+		err = s.log.Delete(c.Ref)
+	default:
+		err = s.log.DeleteAt(c.Ref, *tail)
+	}
+	if _, mismatch := errors.AsType[*state.TailMismatch](err); mismatch {
+		var v *stream.View
+		if v, err = s.log.Stat(c.Context(), c.Ref); err == nil {
+			err = wrongTail(c, v.Stream, v.Next)
+		}
+	}
+	if err != nil {
 		return err
 	}
 	c.SendStatus(http.StatusNoContent)

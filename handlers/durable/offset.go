@@ -1,36 +1,85 @@
 package durable
 
 import (
+	"encoding/hex"
+	"fmt"
 	"math/rand/v2"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/millrace-streams/millrace/internal/fault"
+	"github.com/millrace-streams/millrace/internal/stream"
 )
 
-// An offset is two 16-digit numbers, as the protocol's reference servers write it.
-// The first is always zero. The second counts the records before the position.
+// An offset is a prefix and the number of records before it, as 16 digits:
+//
+//	1_<the place's mark, 16 hex digits>_<number>
+//	0000000000000000_<number>  has no mark. Streams from format version 1 give it out, and all take it.
+//
+// The first has three parts because the Yjs layer adds one to an offset that has two.
+//
+// An SSE read that stops inside a character gives <prefix><number-1>_<the bytes held back, in hex>_<number>,
+// which sorts between the offsets of number-1 and number. A read from it starts with those bytes.
 const (
-	zeroOffset   = "0000000000000000_0000000000000000"
-	offsetDigits = 16
+	unmarkedPrefix = "0000000000000000_"
+	markedPrefix   = "1_"
+	offsetDigits   = 16
 
 	offsetStart = "-1"
 	offsetNow   = "now"
+	// closedSuffix follows the offset in the id of the event that tells of the close.
+	closedSuffix = "_closed"
 )
 
-func formatOffset(seq uint64) string {
-	digits := strconv.FormatUint(seq, 10)
-	return zeroOffset[:len(zeroOffset)-len(digits)] + digits
+// offset is a parsed one.
+type offset struct {
+	stream.Place
+	// held is the start of a character that ends the records before the place, and that the client does not have.
+	held string
 }
 
-func parseOffset(offset string) (uint64, error) {
-	digits, ok := strings.CutPrefix(offset, zeroOffset[:offsetDigits+1])
-	seq, err := strconv.ParseUint(digits, 10, 64)
-	if !ok || err != nil || len(digits) != offsetDigits {
-		return 0, fault.New(fault.Invalid, "the offset %.64q is not one that this server gave out in %s", offset, headerNextOffset)
+func offsetOf(s *stream.Stream, seq uint64) offset {
+	if !s.Marked {
+		return offset{Place: stream.Place{Seq: seq}}
 	}
-	return seq, nil
+	return offset{Place: s.PlaceOf(seq)}
+}
+
+func (o offset) String() string { return string(o.appendTo(make([]byte, 0, 64))) }
+
+func (o offset) appendTo(dst []byte) []byte {
+	if o.Mark == 0 {
+		dst = append(dst, unmarkedPrefix...)
+	} else {
+		dst = append(appendPadded(append(dst, markedPrefix...), o.Mark, 16), '_')
+	}
+	if o.held != "" {
+		dst = fmt.Appendf(appendPadded(dst, o.Seq-1, 10), "_%x_", o.held)
+	}
+	return appendPadded(dst, o.Seq, 10)
+}
+
+func appendPadded(dst []byte, n uint64, base int) []byte {
+	var room [20]byte
+	digits := strconv.AppendUint(room[:0], n, base)
+	return append(append(dst, unmarkedPrefix[:max(0, offsetDigits-len(digits))]...), digits...)
+}
+
+// parseOffset reads what the text seems to say, and takes it only if it would have been written that way.
+func parseOffset(text string) (o offset, err error) {
+	parts := strings.SplitN(strings.TrimPrefix(text, markedPrefix), "_", 5)
+	number := parts[len(parts)-1]
+	o.Mark, _ = strconv.ParseUint(parts[0], 16, 64)
+	o.Seq, _ = strconv.ParseUint(number, 10, 64)
+	if len(parts) == 4 && o.Seq > 0 {
+		held, _ := hex.DecodeString(parts[2])
+		o.held = string(held[len(held)-unfinished(held):])
+	}
+	if len(number) != offsetDigits || o.String() != text {
+		return offset{}, fault.New(fault.Invalid, "the offset %.80q is not one that this server gave out in %s", text, headerNextOffset)
+	}
+	return o, nil
 }
 
 // The protocol's defaults for the cursor, which keeps a shared cache from serving one live response for ever.

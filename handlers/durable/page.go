@@ -17,19 +17,12 @@ const (
 // encoder writes the first of the records from seq up to end.
 type encoder func(ctx context.Context, v *stream.View, seq, end uint64, buf *handlers.Buffer) (stream.Frame, error)
 
-// unshared is the format of a page that no other reader is likely to want.
-const unshared = ""
-
 // nextPage encodes the next records that the key's limit allows, and counts them.
 func (r *reading) nextPage(format string, encode encoder) (page stream.Frame, err error) {
-	end := r.seq + uint64(min(maxPageRecords, r.EventsLeft()))
-	switch {
-	case format == unshared:
-		page, err = encode(r.Context(), r.view, r.seq, end, r.NewBody())
-	case end < r.view.Next:
-		page, err = encode(r.Context(), r.view, r.seq, end, r.NewBuffer())
-	default:
-		page, err = r.LiveFrame(r.view, r.seq, format, func(ctx context.Context, v *stream.View, seq uint64, buf *handlers.Buffer) (stream.Frame, error) {
+	if end := r.Seq + uint64(min(maxPageRecords, r.EventsLeft())); end < r.view.Next {
+		page, err = encode(r.Context(), r.view, r.Seq, end, r.NewBuffer())
+	} else {
+		page, err = r.LiveFrame(r.view, r.Seq, format, func(ctx context.Context, v *stream.View, seq uint64, buf *handlers.Buffer) (stream.Frame, error) {
 			return encode(ctx, v, seq, v.Next, buf)
 		})
 	}
@@ -39,38 +32,75 @@ func (r *reading) nextPage(format string, encode encoder) (page stream.Frame, er
 	return page, err
 }
 
-// encodePage writes records as one body: their bytes, or for a JSON stream an array.
+// pageAfter returns an encoder of one body, which starts with the bytes that an offset held back.
 // A failure after the first record ends the page early, and meets the next read at its own place.
-func encodePage(ctx context.Context, v *stream.View, seq, end uint64, buf *handlers.Buffer) (stream.Frame, error) {
-	page, isJSON := stream.Frame{Next: seq}, v.IsJSON()
-	if isJSON {
+func pageAfter(held string) encoder {
+	return func(ctx context.Context, v *stream.View, seq, end uint64, buf *handlers.Buffer) (stream.Frame, error) {
+		b := newBody(v, seq, end, held, buf)
+		if err := b.fill(ctx); err != nil && b.next == seq {
+			return stream.Frame{Next: seq}, err
+		}
+		return stream.Frame{Bytes: b.finish(), Next: b.next, Count: b.count}, nil
+	}
+}
+
+// body turns records into a response's body, a page at a time: their bytes, or for a JSON stream an array.
+type body struct {
+	scanner *stream.Scanner
+	buf     *handlers.Buffer
+	isJSON  bool
+	// pending is set while the scanner's record waits for the next page, and ended once it has no more.
+	pending, ended bool
+	// next follows the last record taken, and count is how many there were.
+	next, count uint64
+}
+
+func newBody(v *stream.View, seq, end uint64, held string, buf *handlers.Buffer) *body {
+	b := &body{scanner: v.Scan(stream.Range{From: seq, To: end, Eager: true}), buf: buf, isJSON: v.IsJSON(), next: seq}
+	if buf.Bytes = append(buf.Bytes, held...); b.isJSON {
 		buf.Bytes = append(buf.Bytes, '[')
 	}
-	var err error
-	scanner := v.Scan(stream.Range{From: seq, To: end, Eager: true})
-	for {
-		if !scanner.Next(ctx) {
-			page.Next, err = scanner.Position(), scanner.Err() // past any command records at the end
-			break
+	return b
+}
+
+// fill adds a page of records to the buffer.
+func (b *body) fill(ctx context.Context) error {
+	for before := b.count; ; b.pending = false {
+		if !b.pending && !b.scanner.Next(ctx) {
+			b.next, b.ended = b.scanner.Position(), true // past any command records at the end
+			return b.scanner.Err()
 		}
-		r := scanner.Record()
-		if page.Count > 0 && len(buf.Bytes)+len(r.Body) > pageSize {
-			break
+		r := b.scanner.Record()
+		if b.pending = true; b.count > before && len(b.buf.Bytes)+len(r.Body) > pageSize {
+			return nil
 		}
-		if err = buf.Room(len(r.Body) + len(",]")); err != nil {
-			break
+		if err := b.buf.Room(len(r.Body) + len(",]")); err != nil {
+			return err
 		}
-		if isJSON && page.Count > 0 {
-			buf.Bytes = append(buf.Bytes, ',')
+		if b.isJSON && b.count > 0 {
+			b.buf.Bytes = append(b.buf.Bytes, ',')
 		}
-		buf.Bytes = append(buf.Bytes, r.Body...)
-		page.Next, page.Count = r.Seq+1, page.Count+1
+		b.buf.Bytes = append(b.buf.Bytes, r.Body...)
+		b.next, b.count = r.Seq+1, b.count+1
 	}
-	if err != nil && page.Next == seq {
-		return page, err
+}
+
+// goOnTo gives the body another end, which is not before the records that it has.
+func (b *body) goOnTo(v *stream.View, end uint64) {
+	b.scanner, b.pending = v.Scan(stream.Range{From: b.next, To: end, Eager: true}), false
+}
+
+// take empties the buffer. The bytes are valid until the next fill.
+func (b *body) take() []byte {
+	page := b.buf.Bytes
+	b.buf.Bytes = page[:0]
+	return page
+}
+
+// finish is take for the last page.
+func (b *body) finish() []byte {
+	if b.isJSON {
+		b.buf.Bytes = append(b.buf.Bytes, ']')
 	}
-	if page.Bytes = buf.Bytes; isJSON {
-		page.Bytes = append(page.Bytes, ']')
-	}
-	return page, nil
+	return b.take()
 }

@@ -125,7 +125,7 @@ func (p *headerParser) fork() *stream.Fork {
 		f.At = new(uint64)
 	default:
 		at, err := parseOffset(offset)
-		if f.At = &at; err != nil {
+		if f.At, f.Mark = &at.Seq, at.Mark; err != nil {
 			p.refuse("the header %s: %v", headerForkOffset, err)
 		}
 	}

@@ -56,7 +56,7 @@ func TestWellFormedHeadersAreReadExactly(t *testing.T) {
 		got, err := parseHeaders(expiry, "Content-Type: "+want.Config.ContentType, "Stream-Seq: "+want.Seq,
 			"Producer-Id: "+want.Producer.ID, "Producer-Epoch: "+decimal(want.Producer.Epoch), "Producer-Seq: "+decimal(want.Producer.Seq),
 			"Stream-Forked-From: "+basePath+url.PathEscape(want.Fork.Source),
-			"Stream-Fork-Offset: "+formatOffset(*want.Fork.At), "Stream-Fork-Sub-Offset: "+decimal(want.Fork.Extra))
+			"Stream-Fork-Offset: "+offset{Place: stream.Place{Seq: *want.Fork.At}}.String(), "Stream-Fork-Sub-Offset: "+decimal(want.Fork.Extra))
 		require.NoError(t, err)
 		require.Equal(t, want, got)
 	})

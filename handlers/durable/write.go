@@ -1,55 +1,19 @@
 package durable
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"net/http"
-	"unsafe"
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/jsonscan"
+	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
 	"github.com/millrace-streams/millrace/segment"
 )
-
-const (
-	// maxMessages bounds the elements of one JSON array, each of which becomes a record.
-	maxMessages = 100_000
-	// reserveEvery is how many records are paid for at once, with room for their slice to double.
-	reserveEvery = 1024
-	reserveSize  = 2 * reserveEvery * int(unsafe.Sizeof(segment.Record{}))
-)
-
-// split turns a body into records: one, or for a JSON stream one for each element of an array.
-func split(c *handlers.Call, config *stream.Config, body []byte) ([]segment.Record, error) {
-	if !config.IsJSON() {
-		return []segment.Record{{Body: body}}, nil
-	}
-	var records []segment.Record
-	err := jsonscan.Split(body, func(value []byte) error {
-		if records = append(records, segment.Record{Body: value}); len(records) > maxMessages {
-			return fault.New(fault.TooLarge, "a JSON array may hold at most %d messages", maxMessages)
-		} else if len(records)%reserveEvery == 0 {
-			return c.Reserve(reserveSize)
-		}
-		return nil
-	})
-	return records, err
-}
-
-// prepare splits a body for the log, which may ask more than once, and counts its records once.
-func prepare(c *handlers.Call, body []byte) func(*stream.Config) ([]segment.Record, error) {
-	spent := false
-	return func(config *stream.Config) ([]segment.Record, error) {
-		records, err := split(c, config, body)
-		if err == nil && !spent {
-			err = c.SpendEvents(len(records))
-			spent = err == nil
-		}
-		return records, err
-	}
-}
 
 func (s *server) create(c *handlers.Call) error {
 	p := headerParser{Header: c.R.Header}
@@ -70,11 +34,14 @@ func (s *server) create(c *handlers.Call) error {
 		if err := c.Allow(auth.Append, c.Ref.Name); err != nil {
 			return err
 		}
-		creation.Prepare = prepare(c, body)
+		creation.Prepare = prepare(c, body, "")
 	}
 	created, err := s.log.Create(c.Context(), c.Ref, creation)
 	if err != nil {
 		return err
+	}
+	if !created.New && c.R.Header.Get("If-None-Match") == "*" {
+		return fault.Wrap(fault.Conflict, errPrecondition, "stream %q exists, and If-None-Match asks for a new one", c.Ref.Name)
 	}
 	if !created.New && !created.Same {
 		return fault.New(fault.Conflict, "stream %q exists with another content type, expiry, fork source or closed state", c.Ref.Name)
@@ -84,7 +51,7 @@ func (s *server) create(c *handlers.Call) error {
 		status = http.StatusCreated
 		h.Set("Location", c.BaseURL()+c.R.URL.EscapedPath())
 	}
-	setPosition(h, created.Next, created.Closed)
+	setPosition(h, created.Stream, created.Next, created.Closed)
 	c.Send(status, created.ContentType, nil)
 	return nil
 }
@@ -94,10 +61,22 @@ func (s *server) append(c *handlers.Call) error {
 	if err != nil {
 		return err
 	}
+	if tail, err := s.expectedTail(c); err != nil {
+		return err
+	} else if tail != nil {
+		a.MatchSeq, a.MatchMark = &tail.Seq, tail.Mark
+	}
 	ack, err := s.log.Append(c.Context(), c.Ref, a)
 	h := c.W.Header()
-	if err == nil || errors.Is(err, stream.ErrClosed) {
-		setPosition(h, ack.End, ack.Stream.Closed)
+	switch mismatch, ok := errors.AsType[*state.TailMismatch](err); {
+	case ok:
+		return wrongTail(c, ack.Stream, mismatch.Next)
+	case err == nil && ack.Original != nil:
+		count, _ := binary.Uvarint(ack.Original.Note)
+		setPosition(h, ack.Stream, ack.Original.First+count, a.Close)
+		c.MarkReplayed()
+	case err == nil, errors.Is(err, stream.ErrClosed):
+		setPosition(h, ack.Stream, ack.End, ack.Stream.Closed)
 	}
 	if err != nil {
 		return err
@@ -132,16 +111,50 @@ func parseAppend(c *handlers.Call) (stream.Append, error) {
 	case len(body) == 0:
 		return a, fault.New(fault.Invalid, "the body is empty; to close the stream without data, send %s: true", headerClosed)
 	}
-	if a.ContentType = p.text("Content-Type"); a.ContentType == "" {
+	contentType := p.text("Content-Type")
+	if contentType == "" {
 		p.refuse("an append needs a Content-Type, the same as its stream's")
 	}
-	toRecords := prepare(c, body)
+	if p.err != nil {
+		return a, p.err
+	}
+	if a.Producer == nil { // which is the protocol's own protection
+		if a.Idempotency, err = parseIdempotency(c, body, contentType, a.Close); err != nil {
+			return a, err
+		}
+	}
+	toRecords, idempotency := prepare(c, body, contentType), a.Idempotency
 	a.Prepare = func(config *stream.Config) ([]segment.Record, error) {
 		records, err := toRecords(config)
 		if err == nil && len(records) == 0 {
-			err = fault.New(fault.Invalid, "an empty JSON array has nothing to append")
+			err = fault.New(fault.Invalid, "an empty JSON array, or blank lines alone, have nothing to append")
+		}
+		if idempotency != nil {
+			idempotency.Note = binary.AppendUvarint(nil, uint64(len(records)))
 		}
 		return records, err
 	}
-	return a, p.err
+	return a, nil
+}
+
+// parseIdempotency returns nil for a request without a key. The receipt's note is the number of records.
+func parseIdempotency(c *handlers.Call, body []byte, contentType string, closes bool) (*stream.Idempotency, error) {
+	key, err := c.IdempotencyKey()
+	if key == "" {
+		return nil, err
+	}
+	var content [sha256.Size]byte
+	if stream.SameType(contentType, stream.JSON) {
+		if err := c.Reserve(2 * len(body)); err != nil { // for the copies that the digest is made from
+			return nil, err
+		}
+		content = jsonscan.Digest(body)
+	} else {
+		content = sha256.Sum256(body)
+	}
+	request := append(content[:], stream.MediaType(contentType)...)
+	if closes {
+		request = append(request, closedSuffix...)
+	}
+	return &stream.Idempotency{Key: "durable:" + key, Digest: sha256.Sum256(request)}, nil
 }

@@ -87,10 +87,16 @@ components:
                       LEASE_EXPIRED, GROUP_FILTER_MISMATCH, GROUP_LIMIT_REACHED, CONFLICT]
     Error413:
       <<: *refused
-      description: The body is too large.
+      description: The body is too large, or has more events than the key's limit allows in a whole window.
       content:
         application/json:
           schema: {<<: *error, properties: {error: {properties: {code: {enum: [PAYLOAD_TOO_LARGE]}}}}}
+    Error415:
+      <<: *refused
+      description: The `Content-Encoding` is not supported.
+      content:
+        application/json:
+          schema: {<<: *error, properties: {error: {properties: {code: {enum: [UNSUPPORTED_MEDIA_TYPE]}}}}}
     Error429:
       <<: *retry
       description: The key's limit of requests or events on this stream is used up.
@@ -146,7 +152,7 @@ components:
             code:
               type: string
               enum: [invalid_request, unauthorized, forbidden, not_found, method_not_allowed, conflict, idempotency_conflict,
-                payload_too_large, rate_limited, internal_error, unavailable]
+                payload_too_large, unsupported_media_type, rate_limited, internal_error, unavailable]
             message: {type: string, minLength: 1}
             request_id: {type: string, minLength: 1}
     S2Error:

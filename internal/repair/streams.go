@@ -95,7 +95,7 @@ func (m *mending) restoreEntries(starts map[uint64]uint64) {
 }
 
 func (m *mending) restoreEntry(name string, number uint64, isJSON bool) {
-	s := &stream.Stream{Number: number, Created: m.Now.UnixMilli(), Config: stream.Config{ContentType: stream.Binary}}
+	s := &stream.Stream{Number: number, Created: m.Now.UnixMilli(), Marked: true, Config: stream.Config{ContentType: stream.Binary}}
 	if isJSON {
 		s.ContentType, s.Queryable = stream.JSON, name == stream.Tagged || name == stream.Intake
 	}

@@ -42,6 +42,8 @@ type Append struct {
 	// MatchSeq, if set, must be the sequence number that the first record gets.
 	// The refusal wraps a *state.TailMismatch.
 	MatchSeq *uint64
+	// MatchMark, if set, must be a mark that the stream has at MatchSeq.
+	MatchMark uint64
 	// Fencing is set by a writer that knows of fences. Any other is refused by a stream that has one.
 	Fencing *Fencing
 }
@@ -111,8 +113,8 @@ func (l *Log) prepare(ctx context.Context, ref Ref, a *Append, fresh bool) (*pre
 		return nil, err
 	}
 	p, err := l.prepareFor(ctx, ref, v.Stream, a)
-	if a.Idempotency != nil && fault.Is(err, fault.Invalid) {
-		// The stream's schemas may have changed since the first attempt was accepted.
+	if (a.Idempotency != nil || a.Producer != nil) && (fault.Is(err, fault.Invalid) || fault.Is(err, fault.TooLarge)) {
+		// The stream's schemas or the key's limits may have changed since the first attempt was accepted.
 		p.write, p.unfit, err = write{}, err, nil
 	}
 	return p, err
@@ -125,8 +127,8 @@ func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p 
 	if a.Prepare == nil || s.Closed {
 		return p, nil
 	}
-	if a.ContentType != "" && !SameType(a.ContentType, s.ContentType) {
-		return p, typeMismatch(s.ContentType, a.ContentType)
+	if err := s.CheckType(a.ContentType); err != nil {
+		return p, err
 	}
 	if p.write.records, err = a.Prepare(&s.Config); err != nil {
 		return p, err
@@ -152,15 +154,17 @@ func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p 
 	return p, p.write.stamp(l.now(), a.Times, s.Timestamping)
 }
 
-func typeMismatch(has, sent string) error {
-	return fault.New(fault.Conflict, "the stream's content type is %q, not %q", has, sent)
+// CheckType refuses a content type that is set and is not the stream's.
+func (c *Config) CheckType(sent string) error {
+	if sent == "" || SameType(sent, c.ContentType) {
+		return nil
+	}
+	return fault.New(fault.Conflict, "the stream's content type is %q, not %q", c.ContentType, sent)
 }
 
 func (p *prepared) result(r *state.Request) (Ack, error) {
 	position, err := r.Wait()
-	if mismatch, ok := errors.AsType[*state.TailMismatch](err); ok {
-		err = fault.Wrap(fault.Conflict, mismatch, "the stream's tail is not the expected one")
-	}
+	err = classMismatch(err)
 	ack := p.ack
 	if ack.Position, ack.End = position, position.First; err == nil && !ack.Duplicate {
 		ack.End += p.write.run.Count
@@ -170,4 +174,11 @@ func (p *prepared) result(r *state.Request) (Ack, error) {
 		}
 	}
 	return ack, err
+}
+
+func classMismatch(err error) error {
+	if mismatch, ok := errors.AsType[*state.TailMismatch](err); ok {
+		return fault.Wrap(fault.Conflict, mismatch, "the stream's tail is not the expected one")
+	}
+	return err
 }

@@ -136,7 +136,11 @@ func (d *draft) decide(tx *state.Tx, now clock.Reading) (Created, error) {
 		tx.Probe(existing.Number)
 		return Created{Stream: existing, Same: d.describes(tx, existing)}, nil
 	}
-	s := (&Stream{Number: newNumber(tx, now.Now), Created: now.Now, Config: d.Config, Closed: d.Closed}).touched(now)
+	numberedAt := now.Now
+	if d.source != nil { // a fork's marks must sort after its source's
+		numberedAt = max(numberedAt, int64(d.source.view.Number>>randomBits)+1)
+	}
+	s := (&Stream{Number: newNumber(tx, numberedAt), Created: now.Now, Marked: true, Config: d.Config, Closed: d.Closed}).touched(now)
 	if d.source != nil {
 		if err := d.source.attach(tx, s, now); err != nil {
 			return Created{}, err
@@ -163,6 +167,8 @@ func (d *draft) describes(tx *state.Tx, s *Stream) bool {
 
 func samePointee[T comparable](a, b *T) bool { return a == b || a != nil && b != nil && *a == *b }
 
+const randomBits = 21
+
 // newNumber is the time followed by random bits. A counter would make all creators contend for one
 // key, and would hand numbers out again if the index were ever rolled back.
 func newNumber(tx *state.Tx, now int64) uint64 {
@@ -175,6 +181,5 @@ func newNumber(tx *state.Tx, now int64) uint64 {
 
 // NumberAt returns a number for a stream that is created at a time in Unix milliseconds. It may be taken.
 func NumberAt(now int64) uint64 {
-	const randomBits = 21
 	return uint64(now)<<randomBits | rand.Uint64N(1<<randomBits)
 }

@@ -11,6 +11,14 @@ func (l *Log) Delete(ref Ref) error {
 	return l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ clock.Reading) error { return remove(tx, ref.Name, s) })
 }
 
+// DeleteAt is Delete for a stream whose tail is at a place. The refusal wraps a *state.TailMismatch.
+func (l *Log) DeleteAt(ref Ref, tail Place) error {
+	return classMismatch(l.updateUsable(ref, func(tx *state.Tx, s *Stream, _ clock.Reading) error {
+		s.requireTail(tx, tail)
+		return remove(tx, ref.Name, s)
+	}))
+}
+
 // remove deletes a stream, and then each source that was only kept for it.
 func remove(tx *state.Tx, name string, s *Stream) error {
 	tx.Do(index.Wake(s.Number))

@@ -103,6 +103,8 @@ type Frame struct {
 	Next uint64
 	// Count and Size are for the protocol's own accounting.
 	Count, Size uint64
+	// Held is the end of the records' bytes, if the protocol has kept that for its next frame.
+	Held string
 }
 
 // Footprint implements cache.Sized.

@@ -2,6 +2,7 @@ package stream
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 
 	"github.com/millrace-streams/millrace/index"
@@ -19,6 +20,8 @@ type Fork struct {
 	Source string
 	// At is how many records to inherit. Nil means all.
 	At *uint64
+	// Mark, if set, must be a mark that the source has at At.
+	Mark uint64
 	// Extra inherits more past At: records of a JSON stream, or bytes of any other's next record.
 	Extra uint64
 }
@@ -31,6 +34,8 @@ type Origin struct {
 	Depth  int    `json:"depth"`
 	// Lineage says whose logs hold the inherited records, oldest first.
 	Lineage []Ancestor `json:"lineage,omitempty"`
+	// Base has the mark of the place where the inherited records begin, which Lineage does not tell.
+	Base Ancestor `json:"base,omitzero"`
 }
 
 // Ancestor holds a fork's records from the end of the one before it up to End.
@@ -76,11 +81,10 @@ func (l *Log) openSource(ctx context.Context, namespace string, f *Fork, c *Conf
 	} else if err != nil {
 		return nil, err
 	}
-	if c.ContentType == "" {
-		c.ContentType = v.ContentType
-	} else if !SameType(c.ContentType, v.ContentType) {
-		return nil, typeMismatch(v.ContentType, c.ContentType)
+	if err := v.CheckType(c.ContentType); err != nil {
+		return nil, err
 	}
+	c.ContentType = cmp.Or(c.ContentType, v.ContentType)
 	if c.TTL == nil && c.ExpiresAt == nil {
 		c.TTL, c.ExpiresAt = v.TTL, v.ExpiresAt
 	}
@@ -90,6 +94,10 @@ func (l *Log) openSource(ctx context.Context, namespace string, f *Fork, c *Conf
 	if f.At != nil {
 		source.origin.At = *f.At
 	}
+	if !v.Has(Place{source.origin.At, f.Mark}) {
+		return nil, fault.New(fault.Invalid, "the fork offset is not from stream %q as it is now, but from another or an earlier one of that name", v.Name)
+	}
+	source.origin.Base = Ancestor{Log: v.PlaceOf(v.Start).Mark, End: v.Start}
 	if v.Origin != nil {
 		if source.origin.Depth += v.Origin.Depth; source.origin.Depth > MaxForkDepth {
 			return nil, fault.New(fault.Invalid, "forks may be chained at most %d deep", MaxForkDepth)
@@ -161,7 +169,7 @@ func (f *forkSource) attach(tx *state.Tx, s *Stream, now clock.Reading) error {
 	}
 	held, origin := *source, f.origin
 	held.Forks++
-	s.Origin, s.Freed = &origin, f.log.Start
+	s.Origin, s.Freed, s.Marked = &origin, f.log.Start, source.Marked
 	tx.Do(index.SetLog(s.Number, f.log))
 	return putStream(tx, f.origin.Source, &held)
 }

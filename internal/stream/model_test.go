@@ -20,7 +20,6 @@ type modelStream struct {
 	closed, deleted bool
 	source          *modelStream
 	producerSeq     uint64 // the next one
-	closedByLast    bool
 }
 
 type model struct {
@@ -129,7 +128,7 @@ func (m *model) append(t *rapid.T) {
 	switch {
 	case absent(t, s, err):
 		return
-	case s.closed && (skew >= 0 || !s.closedByLast):
+	case s.closed && skew >= 0:
 		require.ErrorIs(t, err, ErrClosed)
 	case !s.closed && (skew > 0 || a.ContentType != "" && a.ContentType != s.contentType):
 		requireKind(t, fault.Conflict, err)
@@ -141,7 +140,7 @@ func (m *model) append(t *rapid.T) {
 		require.NoError(t, err)
 		require.EqualValues(t, len(s.bodies), ack.First)
 		if s.bodies, s.closed = append(s.bodies, bodies...), a.Close; a.Producer != nil {
-			s.producerSeq, s.closedByLast = s.producerSeq+1, a.Close
+			s.producerSeq++
 		}
 	}
 	require.EqualValues(t, len(s.bodies), ack.End)

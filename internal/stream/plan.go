@@ -170,3 +170,27 @@ func (p *planner) expand(ctx context.Context) error {
 	}
 	return nil
 }
+
+// Reach returns how far a read from seq gets with about size bytes of records. It stops between two extents.
+func (v *View) Reach(ctx context.Context, seq, size uint64) (uint64, error) {
+	if v.Origin == nil && v.Bytes <= size {
+		return v.Next, nil
+	}
+	for p := (planner{view: v, Range: Range{From: seq, To: v.Next}}); p.From < p.To; p.extents = nil {
+		if err := p.fetchExtents(ctx); errors.Is(err, errNoExtent) {
+			break // the read will find out why
+		} else if err != nil {
+			return 0, err
+		}
+		for _, e := range p.extents {
+			if e.Bytes >= size {
+				return e.to, nil
+			}
+			if log, _, _ := v.holder(e.from); log == v.Number && v.Bytes-e.Before <= size {
+				return v.Next, nil
+			}
+			size -= e.Bytes
+		}
+	}
+	return v.Next, nil
+}

@@ -52,7 +52,7 @@ func (p *prepared) decide(tx *state.Tx) error {
 	changed := p.commands.apply(tx, s.touched(now))
 	if p.Close {
 		closed := *changed
-		closed.Closed, closed.ClosedBy = true, p.Producer
+		closed.Closed = true
 		changed = &closed
 	}
 	if p.ack.Stream = changed; changed == s {
@@ -61,7 +61,8 @@ func (p *prepared) decide(tx *state.Tx) error {
 	return putStream(tx, p.ref.Name, changed)
 }
 
-// admit checks the append's conditions, and writes the state that goes with them.
+// admit checks the append's conditions, and writes the state that goes with them. It looks for a repeat first,
+// because any other condition may have changed since the append was stored.
 func (p *prepared) admit(tx *state.Tx, s *Stream, now clock.Reading) (err error) {
 	if p.Idempotency != nil {
 		p.ack.Original, err = p.Idempotency.find(tx, s.Number, now.Now)
@@ -69,28 +70,32 @@ func (p *prepared) admit(tx *state.Tx, s *Stream, now clock.Reading) (err error)
 			return err
 		}
 	}
-	if p.unfit != nil {
-		return p.unfit
+	var last *Producer
+	var outOfOrder error
+	if p.Producer != nil {
+		if last, err = state.Get[Producer](tx, state.ProducerKey(s.Number, p.Producer.ID)); err != nil {
+			return err
+		}
+		if p.ack.Producer, p.ack.Duplicate, outOfOrder = advance(last, *p.Producer); p.ack.Duplicate {
+			return nil
+		}
 	}
-	if s.Closed {
-		return p.admitClosed(s)
+	switch {
+	case p.unfit != nil:
+		return p.unfit
+	case s.Closed:
+		return p.admitClosed()
+	case outOfOrder != nil:
+		return outOfOrder
 	}
 	if p.MatchSeq != nil {
-		tx.RequireTail(s.Number, *p.MatchSeq)
+		s.requireTail(tx, Place{*p.MatchSeq, p.MatchMark})
 	}
 	if p.Producer != nil {
-		key := state.ProducerKey(s.Number, p.Producer.ID)
-		last, err := state.Get[Producer](tx, key)
-		if err != nil {
-			return err
-		}
-		if p.ack.Producer, p.ack.Duplicate, err = advance(last, *p.Producer); err != nil || p.ack.Duplicate {
-			return err
-		}
 		if current := cmp.Or(last, new(Producer)).Epoch; p.IfEpoch != nil && *p.IfEpoch != current {
 			return fault.Wrap(fault.Forbidden, &StaleEpoch{current}, "the producer's epoch is %d, not %d", current, *p.IfEpoch)
 		}
-		if err := state.Put(tx, key, p.ack.Producer); err != nil {
+		if err := state.Put(tx, state.ProducerKey(s.Number, p.Producer.ID), p.ack.Producer); err != nil {
 			return err
 		}
 	}
@@ -107,12 +112,9 @@ func (p *prepared) admit(tx *state.Tx, s *Stream, now clock.Reading) (err error)
 	return nil
 }
 
-// admitClosed lets only a repeat of the close through.
-func (p *prepared) admitClosed(s *Stream) error {
-	switch {
-	case p.Producer != nil && samePointee(p.Producer, s.ClosedBy):
-		p.ack.Producer = *p.Producer
-	case p.Producer != nil || p.Prepare != nil:
+// admitClosed lets only a bare close through, which changes nothing.
+func (p *prepared) admitClosed() error {
+	if p.Producer != nil || p.Prepare != nil {
 		return fault.Wrap(fault.Conflict, ErrClosed, "stream %q is closed", p.ref.Name)
 	}
 	p.ack.Duplicate = true

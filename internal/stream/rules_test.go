@@ -38,6 +38,7 @@ func TestProducerRules(t *testing.T) {
 		{sent: Producer{"p", 1, 3}, outcome: refused, kind: fault.Forbidden, cause: &StaleEpoch{2}},
 		{sent: Producer{"p", 2, 1}, close: true, outcome: accepted, highest: 1},
 		{sent: Producer{"p", 2, 1}, close: true, outcome: duplicate, highest: 1},
+		{sent: Producer{"q", 0, 0}, outcome: duplicate},
 		{sent: Producer{"q", 0, 1}, outcome: refused, kind: fault.Conflict, cause: ErrClosed},
 	}
 	onBothStorages(t, func(t *testing.T, s storage) {

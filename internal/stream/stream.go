@@ -86,6 +86,8 @@ type Stream struct {
 	// Number is never reused, so nothing of a deleted stream reaches its successor.
 	Number  uint64 `json:"n"`
 	Created int64  `json:"created"`
+	// Marked is false for a stream from format version 1, and its forks, whose offsets show no mark. See Place.
+	Marked bool `json:"m,omitempty"`
 	Config
 	// Revision rises with each change of Config and schemas, on which the preparing of records depends.
 	// It follows the clock, so that one which was lost with Redis, and may still be cached, is not used again.
@@ -95,8 +97,7 @@ type Stream struct {
 	// IdleUntil is when a stream with a TTL expires unless it is used, in Unix milliseconds.
 	IdleUntil int64 `json:"idle,omitempty"`
 
-	Closed   bool      `json:"closed,omitempty"`
-	ClosedBy *Producer `json:"closedBy,omitempty"`
+	Closed bool `json:"closed,omitempty"`
 
 	// Fence is the token of the last fence command.
 	Fence string `json:"fence,omitempty"`

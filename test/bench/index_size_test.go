@@ -135,7 +135,7 @@ func (s *sizedIndex) report(b *testing.B, records int) (bytes float64) {
 	for i := 0; i < s.streams; i += max(s.streams/busyStreams, 1) {
 		resp := f.Do(b, http.MethodGet, fmt.Sprintf("%s?offset=%016d_%016d", sizedPath(i), 0, records-1), "").Require(b, http.StatusOK)
 		require.Greater(b, len(resp.Body), sizedRecord/2)
-		require.Equal(b, fmt.Sprintf("%016d_%016d", 0, records), resp.Header.Get("Stream-Next-Offset"))
+		require.Regexp(b, fmt.Sprintf("_%016d$", records), resp.Header.Get("Stream-Next-Offset"))
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(bytes/1024, "redis-KiB")

@@ -95,8 +95,8 @@ func list(format string, records []string) string {
 func offset(position int) string { return fmt.Sprintf("%016d_%016d", 0, position) }
 
 func nextOffset(a answer) (int, error) {
-	_, position, _ := strings.Cut(a.header.Get("Stream-Next-Offset"), "_")
-	return strconv.Atoi(position)
+	next := a.header.Get("Stream-Next-Offset")
+	return strconv.Atoi(next[strings.LastIndex(next, "_")+1:])
 }
 
 func durableAppend(w *write, headers ...string) *submission {

@@ -19,6 +19,9 @@ func (c *Contract) Check(method, escapedPath string, status int, h http.Header, 
 		return nil
 	}
 	i := slices.IndexFunc(c.paths, func(p path) bool { return p.pattern.MatchString(escapedPath) })
+	if bare, slashed := strings.CutSuffix(escapedPath, "/"); i < 0 && slashed {
+		i = slices.IndexFunc(c.paths, func(p path) bool { return p.pattern.MatchString(bare) })
+	}
 	if i < 0 {
 		return onlyStatus(http.StatusNotFound, status, "the path is not described")
 	}

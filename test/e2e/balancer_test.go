@@ -147,6 +147,8 @@ func TestBalancer(t *testing.T) {
 		})
 	})
 
+	t.Run("passes a refusal to a client that is still writing", func(t *testing.T) { requireRefusalsArrive(t, b.Addr, b.Client) })
+
 	t.Run("refuses what it cannot do", func(t *testing.T) {
 		for message, args := range map[string][]string{
 			"from 1 to 16 frontends": {"scale", "0"},

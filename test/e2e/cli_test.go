@@ -20,12 +20,13 @@ import (
 
 // cli runs the client commands, each against the next of its addresses.
 type cli struct {
-	t      *testing.T
-	urls   []string
-	turn   *int
-	key    string
-	stdin  string
-	stdout *os.File // in place of a buffer
+	t       *testing.T
+	urls    []string
+	turn    *int
+	key     string
+	stdin   string
+	stdout  *os.File // in place of a buffer
+	program string   // in place of the checkout's
 }
 
 // printed is the output of a command that has ended.
@@ -37,6 +38,13 @@ func cliOf(t *testing.T, servers ...*testenv.Server) cli {
 		c.urls = append(c.urls, s.URL)
 	}
 	return c
+}
+
+func (c cli) path() string {
+	if c.program != "" {
+		return c.program
+	}
+	return testenv.Build(c.t, "./cmd/millrace")
 }
 
 func (c cli) url() string {
@@ -53,7 +61,7 @@ func (c cli) run(status int, args ...string) printed {
 	ctx, cancel := context.WithTimeout(c.t.Context(), testenv.Patience)
 	defer cancel()
 	var out, errs strings.Builder
-	cmd := exec.CommandContext(ctx, testenv.Build(c.t, "./cmd/millrace"), append(args, "--url", c.url())...)
+	cmd := exec.CommandContext(ctx, c.path(), append(args, "--url", c.url())...)
 	// The others belong to other commands, and must change nothing.
 	cmd.Env = []string{"MILLRACE_KEY=" + c.key, "MILLRACE_ADMIN_KEY=" + testenv.AdminKey, "MILLRACE_JSON=true", "MILLRACE_PREFIX=x", "MILLRACE_CACHE_SIZE=bad"}
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(c.stdin), &out, &errs
@@ -67,7 +75,7 @@ func (c cli) run(status int, args ...string) printed {
 
 // start runs a command in the background.
 func (c cli) start(args ...string) *testenv.Process {
-	return testenv.Start(c.t, testenv.Command{Path: testenv.Build(c.t, "./cmd/millrace"), Args: append(args, "--url", c.url(), "--key", c.key)})
+	return testenv.Start(c.t, testenv.Command{Path: c.path(), Args: append(args, "--url", c.url(), "--key", c.key)})
 }
 
 func (c cli) object(args ...string) (value map[string]any) {

@@ -38,7 +38,7 @@ func TestOneFrontendSeesAnothersWritesAtOnce(t *testing.T) {
 		for i := range 20 {
 			record := fmt.Sprint(i)
 			require.Equal(t, i+1, s.append(t, a, record))
-			require.Equal(t, offset(i+1), b.Do(t, http.MethodHead, s.path(), "").Header.Get("Stream-Next-Offset"))
+			requireNextOffset(t, i+1, b.Do(t, http.MethodHead, s.path(), ""))
 			require.Equal(t, []string{record}, splitRecords(t, b.Do(t, http.MethodGet, s.from(i), "").Body))
 		}
 	})

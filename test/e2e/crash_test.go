@@ -106,7 +106,7 @@ func TestProducerRetryOnAnotherFrontendAfterALostReplyIsADuplicate(t *testing.T)
 	reply.Drop()
 
 	answer := testenv.Receive(t, "the first attempt", first).Require(t, http.StatusOK)
-	require.Equal(t, offset(2), answer.Header.Get("Stream-Next-Offset"))
+	requireNextOffset(t, 2, answer)
 	require.Equal(t, []string{"0", "1", "2"}, s.readAll(t, unlucky.Client))
 }
 

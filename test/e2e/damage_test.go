@@ -81,14 +81,14 @@ func testDamage(t *testing.T, server *testenv.Server, store objects) {
 			// A read from before the damage may stop short of it, but never steps over it.
 			if resp := server.Do(t, http.MethodGet, s.from(0), ""); resp.Status == http.StatusOK {
 				require.Equal(t, []string{`"first"`}, splitRecords(t, resp.Body))
-				require.Equal(t, offset(1), resp.Header.Get("Stream-Next-Offset"))
+				requireNextOffset(t, 1, resp)
 				require.Empty(t, resp.Header.Get("Stream-Up-To-Date"))
 			} else {
 				requireDamage(resp)
 			}
 			// The protocol has no error event: a follower is cut off, and meets the error on reconnecting.
 			live := server.Do(t, http.MethodGet, s.from(0)+"&live=sse", "")
-			require.NotRegexp(t, "spoiled|third|upToDate|"+offset(2), live.Body)
+			require.NotRegexp(t, "spoiled|third|upToDate|"+offsetEnd(2), live.Body)
 
 			s.append(t, server.Client, `"fourth"`)
 			beyond := server.Do(t, http.MethodGet, s.from(2), "").Require(t, http.StatusOK)

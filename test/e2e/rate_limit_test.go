@@ -131,12 +131,13 @@ func testOtherAPIsAreLimited(t *testing.T, d testenv.Deployment) {
 	a.Do(t, http.MethodPost, s.path(), "[5,6]", asJSON...).Require(t, http.StatusTooManyRequests)
 
 	page := a.Do(t, http.MethodGet, s.path(), "")
-	require.Equal(t, []string{"[1,2,3]", offset(3), ""}, []string{page.Body, page.Header.Get("Stream-Next-Offset"), page.Header.Get("Stream-Up-To-Date")})
+	requireNextOffset(t, 3, page)
+	require.Equal(t, []string{"[1,2,3]", ""}, []string{page.Body, page.Header.Get("Stream-Up-To-Date")})
 	require.NotEmpty(t, b.Do(t, http.MethodGet, s.from(3), "").Require(t, http.StatusTooManyRequests).Header.Get("Retry-After"))
 
 	events := limitedKey(t, d, limits).on(d.Server(1)).OpenSSE(t, s.from(0)+"&live=sse")
 	require.Equal(t, []string{"1", "2", "3"}, nextRecords(t, events))
-	require.Contains(t, events.Next(t).Data, offset(3))
+	require.Contains(t, events.Next(t).Data, offsetEnd(3))
 	_, err := events.Read()
 	require.ErrorIs(t, err, io.EOF)
 

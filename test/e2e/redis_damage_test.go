@@ -83,7 +83,7 @@ func (s damageSite) write(t *testing.T) {
 			resp = send()
 		}
 		s.want[name] = append(s.want[name], record)
-		require.Equal(t, offset(len(s.want[name])), resp.Header.Get("Stream-Next-Offset"), resp)
+		requireNextOffset(t, len(s.want[name]), resp)
 	}
 }
 

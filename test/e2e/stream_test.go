@@ -20,11 +20,21 @@ var asJSON = []string{"Content-Type", "application/json"}
 
 const offsetPrefix = "0000000000000000_"
 
+// offset is in the form that every stream takes.
 func offset(records int) string { return fmt.Sprintf("%s%016d", offsetPrefix, records) }
 
 // nextOffset returns the number of records that come before a response's Stream-Next-Offset.
 func nextOffset(resp testenv.Response) (int, error) {
-	return strconv.Atoi(strings.TrimPrefix(resp.Header.Get("Stream-Next-Offset"), offsetPrefix))
+	next := resp.Header.Get("Stream-Next-Offset")
+	return strconv.Atoi(next[strings.LastIndex(next, "_")+1:])
+}
+
+// offsetEnd is how the offset after some records ends, in any form.
+func offsetEnd(records int) string { return fmt.Sprintf("_%016d", records) }
+
+func requireNextOffset(t *testing.T, records int, resp testenv.Response) {
+	t.Helper()
+	require.Regexp(t, offsetEnd(records)+"$", resp.Header.Get("Stream-Next-Offset"), resp)
 }
 
 func createStream(t *testing.T, c testenv.Client, s stream) stream {
@@ -53,7 +63,7 @@ func (s stream) readAll(t *testing.T, c testenv.Client) []string {
 		resp := c.Do(t, http.MethodGet, s.from(len(records)), "").Require(t, http.StatusOK)
 		page := splitRecords(t, resp.Body)
 		records = append(records, page...)
-		require.Equal(t, offset(len(records)), resp.Header.Get("Stream-Next-Offset"))
+		requireNextOffset(t, len(records), resp)
 		if resp.Header.Get("Stream-Up-To-Date") == "true" {
 			return records
 		}

@@ -8,6 +8,6 @@ export default [
   js.configs.recommended,
   { rules: { eqeqeq: "error", "no-var": "error", "prefer-const": "error" } },
   { files: ["test/js/**/*.js"], languageOptions: { globals: globals.node } },
-  { files: ["handlers/console/**/*.js", "test/js/console/*.js"], languageOptions: { globals: globals.browser } },
+  { files: ["handlers/console/**/*.js", "test/js/console/*.js", "test/js/event_source.test.js"], languageOptions: { globals: globals.browser } },
   { files: ["handlers/console/**/*.js"], rules: { "no-restricted-properties": ["error", ...markupSinks] } },
 ];
