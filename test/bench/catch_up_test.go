@@ -24,7 +24,7 @@ const (
 	catchUpRecords, catchUpSize = 1000, 1000
 )
 
-// BenchmarkCatchUp has one S2S session read 1 GB of 1,000-byte JSON records through a frontend with
+// BenchmarkCatchUp has one S2S session, or a Durable Streams client, read 1 GB of 1,000-byte JSON records through a frontend with
 // a cold cache. They were appended one batch after another, so each segment holds only 1 MB of them.
 func BenchmarkCatchUp(b *testing.B) {
 	cluster, pool := testenv.StartCluster(b, 1, "--upkeep-interval", "0"), payloads(16*catchUpRecords, catchUpSize)
@@ -66,6 +66,27 @@ func BenchmarkCatchUp(b *testing.B) {
 			saveProfile()
 		})
 	}
+	b.Run("durable", func(b *testing.B) {
+		out := addFrontend(b, cluster)
+		defer out.Kill()
+		start, responses := time.Now(), 0
+		for offset, done, records := "-1", false, 0; !done; responses++ {
+			resp, err := out.Open(b.Context(), http.MethodGet, "/v1/stream/catch-up?offset="+offset, nil)
+			require.NoError(b, err)
+			body, record := bufio.NewReaderSize(resp.Body, 64<<10), make([]byte, catchUpSize)
+			for _, err = io.ReadFull(body, record); err == nil && bytes.Equal(record, pool[records%len(pool)]); _, err = io.ReadFull(body, record) {
+				records++
+			}
+			resp.Body.Close()
+			require.ErrorIs(b, err, io.EOF, "at record %d", records)
+			offset, done = resp.Header.Get("Stream-Next-Offset"), resp.Header.Get("Stream-Up-To-Date") == "true"
+			require.Equal(b, done, records == catchUpBatches*catchUpRecords)
+		}
+		b.ReportMetric(0, "ns/op")
+		b.ReportMetric(catchUpBatches*catchUpRecords*catchUpSize/1e6/time.Since(start).Seconds(), "MB/s")
+		b.ReportMetric(float64(out.PeakMemory())/1e6, "peak-MB")
+		b.ReportMetric(float64(responses), "responses")
+	})
 }
 
 // checkFrames counts a session's records, whose bodies must go round the pool.
