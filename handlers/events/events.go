@@ -52,7 +52,7 @@ func API(services Services) handlers.API {
 func (s *server) fail(c *handlers.Call, e *fault.Error) {
 	if e.Kind == fault.RateLimited && c.R.Method == http.MethodGet {
 		if err := s.pauseMember(c); err != nil {
-			c.Report(err) // the answer stays a 429
+			_ = c.Report(err) // the answer stays a 429
 		}
 	}
 	handlers.FailStructured(c, e)

@@ -115,8 +115,8 @@ func (s *server) pauseMember(c *handlers.Call) error {
 	}
 	q := p.consumption()
 	caller := p.caller(&q)
-	if caller == nil || p.problems != nil {
-		return nil
+	if err := p.problems.Err(); err != nil || caller == nil {
+		return err
 	}
 	seconds, err := strconv.Atoi(c.W.Header().Get("Retry-After"))
 	if err != nil {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/event"
+	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/isotime"
 	"github.com/millrace-streams/millrace/internal/jsonscan"
 	"github.com/millrace-streams/millrace/internal/stream"
@@ -66,13 +67,18 @@ func (s *server) publish(c *handlers.Call) error {
 	if err := c.Reserve(len(events) * eventOverhead); err != nil {
 		return err
 	}
-	if err := c.SpendEvents(len(events)); err != nil {
-		return err
+	// A batch that no window allows is refused only if it is no repeat: the limit may have fallen since.
+	tooMany := c.SpendEvents(len(events))
+	if tooMany != nil && (idempotency == nil || !fault.Is(tooMany, fault.TooLarge)) {
+		return tooMany
 	}
 	rate := c.Rate()
 	o := outcome{Turn: s.turns.take(c.Ref.Name, countKeyless(events)), Limit: int64(rate.Limit), Remaining: int64(rate.Remaining), ResetAt: rate.Reset.UnixMilli()}
 	var partitions []int
 	ack, err := s.Log.Append(c.Context(), c.Ref, stream.Append{Idempotency: idempotency, Prepare: func(config *stream.Config) (_ []segment.Record, err error) {
+		if tooMany != nil {
+			return nil, tooMany
+		}
 		o.Partitions = uint32(config.PartitionCount())
 		if partitions = o.place(events); idempotency != nil {
 			idempotency.Note, err = binary.Append(nil, binary.BigEndian, o)

@@ -15,6 +15,9 @@ import (
 	"github.com/millrace-streams/millrace/internal/jsonscan"
 )
 
+// javaScriptDefault is what the JavaScript SDK sends for an event without datacontenttype, even with bare text or bytes.
+const javaScriptDefault = "application/json; charset=utf-8"
+
 var (
 	quotedString  = regexp.MustCompile(`^"(?:[^"\\]|\\.)*"$`)
 	quotedPair    = regexp.MustCompile(`\\(.)`)
@@ -80,17 +83,20 @@ func (e *cloudEvent) setContent(content []byte) error {
 		return err
 	}
 	contentType := e.get(dataContentType)
+	isText := declaresText(contentType)
 	if declaresJSON(contentType) {
 		value := bytes.Trim(jsonscan.TrimBOM(content), " \t\r\n")
-		err := jsonscan.Check(value)
-		if err == nil {
+		switch err := jsonscan.Check(value); {
+		case err == nil:
 			e.data = value
 			return nil
-		} else if contentType != "" {
+		case contentType == javaScriptDefault && !bytes.HasPrefix(value, []byte("{")) && !bytes.HasPrefix(value, []byte("[")):
+			isText = true
+		case contentType != "":
 			return fault.New(fault.Invalid, "The Content-Type says that the data is JSON, and it is %s", fault.Of(err).Message)
 		}
 	}
-	if declaresText(contentType) && utf8.Valid(content) {
+	if isText && utf8.Valid(content) {
 		e.data, _ = jsonscan.AppendQuoted(nil, content)
 	} else {
 		e.data, e.base64 = append(base64.StdEncoding.AppendEncode([]byte{'"'}, content), '"'), true

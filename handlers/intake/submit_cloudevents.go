@@ -10,6 +10,7 @@ import (
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/schema"
 	"github.com/millrace-streams/millrace/internal/stream"
+	"github.com/millrace-streams/millrace/segment"
 )
 
 const (
@@ -84,12 +85,17 @@ func (s *server) submitCloudEvents(c *handlers.Call, m mode) error {
 	if err := c.Reserve(len(events) * eventOverhead); err != nil {
 		return err
 	}
-	if err := c.SpendEvents(len(events)); err != nil {
-		return err
+	// A batch that no window allows is refused only if it is no repeat: the limit may have fallen since.
+	tooMany := c.SpendEvents(len(events))
+	if tooMany != nil && !fault.Is(tooMany, fault.TooLarge) {
+		return tooMany
 	}
 	records := make([]stream.Keyed, len(events))
 	for i, e := range events {
-		records[i] = stream.Keyed{Idempotency: stream.Idempotency{Key: e.key(), Digest: e.digest()}, Prepare: e.record}
+		records[i] = stream.Keyed{
+			Idempotency: stream.Idempotency{Key: e.key(), Digest: e.digest()},
+			Prepare:     func(config *stream.Config) (segment.Record, error) { return e.record(config), tooMany },
+		}
 	}
 	var placed stream.Placed
 	err = s.withStream(c, func() (err error) {

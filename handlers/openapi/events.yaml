@@ -30,6 +30,10 @@ paths:
           in: header
           description: For 24 hours, a repeat with the same body gets the first answer and stores nothing.
           schema: {type: string, minLength: 1, maxLength: 128}
+        - name: Idempotency-Key
+          in: header
+          description: The same, with or without quotes. `X-Idempotency-Key` decides if both are sent.
+          schema: {type: string, minLength: 1}
       requestBody:
         required: true
         content:

@@ -19,7 +19,7 @@ type Keyed struct {
 	// Idempotency has no Note: the receipt's note is the record's place in its append.
 	Idempotency
 	// Prepare is as that of an Append.
-	Prepare func(*Config) segment.Record
+	Prepare func(*Config) (segment.Record, error)
 }
 
 // Placed says where the records of an AppendEach are.
@@ -111,8 +111,8 @@ func (e *eachAppend) startOver() {
 
 func (e *eachAppend) attempt(ctx context.Context, l *Log, ref Ref, fresh bool) error {
 	p, unfit := l.prepare(ctx, ref, &Append{Prepare: e.prepare}, fresh)
-	if fault.Is(unfit, fault.Invalid) {
-		// The stream's schemas may have changed since some of the records were accepted.
+	if fault.Is(unfit, fault.Invalid) || fault.Is(unfit, fault.TooLarge) {
+		// The stream's schemas or the key's limits may have changed since some of the records were accepted.
 		return l.Depend(ref, func(tx *state.Tx, s *Stream) error { return e.unlessStored(tx, s.Number, unfit) })
 	} else if unfit != nil {
 		return unfit
@@ -129,10 +129,12 @@ func (e *eachAppend) attempt(ctx context.Context, l *Log, ref Ref, fresh bool) e
 	return nil
 }
 
-func (e *eachAppend) prepare(c *Config) ([]segment.Record, error) {
+func (e *eachAppend) prepare(c *Config) (_ []segment.Record, err error) {
 	records := make([]segment.Record, len(e.pending))
 	for place, i := range e.pending {
-		records[place] = e.records[i].Prepare(c)
+		if records[place], err = e.records[i].Prepare(c); err != nil {
+			return nil, err
+		}
 	}
 	return records, nil
 }

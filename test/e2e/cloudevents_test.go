@@ -121,6 +121,7 @@ func testBinaryCloudEvents(t *testing.T, a, b testenv.Client) {
 		{"text/plain", "你好\n", `"datacontenttype":"text/plain","data":"你好\n"`},
 		{"text/plain; charset=latin1", "\xe9", `"datacontenttype":"text/plain; charset=latin1","data_base64":"6Q=="`},
 		{"application/octet-stream", "12", `"datacontenttype":"application/octet-stream","data_base64":"MTI="`},
+		{"application/json; charset=utf-8", "hi", `"datacontenttype":"application/json; charset=utf-8","data":"hi"`},
 		{"application/json", "", `"datacontenttype":"application/json"`},
 	} {
 		id := submittedID(t, in.post(row[0], row[1], binaryCloudEvent(fmt.Sprint(i), "ce-subject", "Euro%20%E2%82%AC 100%")...))
@@ -197,6 +198,27 @@ func testCloudEventsAfterARuleChanged(t *testing.T, a, b testenv.Client) {
 	require.Equal(t, []string{"a", "b", "", "c"}, in.storedIDs())
 }
 
+// A 413 would make the client split the batch, and a publish would then be stored twice.
+func TestARepeatIsRecognisedAfterItsKeysLimitFell(t *testing.T) {
+	t.Parallel()
+	admin := testenv.StartEmbedded(t)
+	key, s := issueKey(t, admin.Client, mayUse), newEventStream(t, admin.Client)
+	send := func(name string) [2]testenv.Response {
+		return [2]testenv.Response{
+			s.post(t, key.on(admin), eventBatch(plainEvent, plainEvent), "Idempotency-Key", name),
+			key.on(admin).Do(t, http.MethodPost, "/v1/events", cloudEventsNamed("a", name), "Content-Type", cloudEventBatch),
+		}
+	}
+	first := send("first")
+	admin.Do(t, http.MethodPut, "/v2/limits/keys/"+key.ID, `{"publish":{"events_per_minute":1}}`).Require(t, http.StatusOK)
+	for _, resp := range send("new") {
+		require.Contains(t, resp.Require(t, http.StatusRequestEntityTooLarge).Body, "whole window")
+	}
+	for i, resp := range send("first") {
+		require.Equal(t, first[i].Body, resp.Require(t, http.StatusAccepted).Body)
+	}
+}
+
 func testCloudEventRefusals(t *testing.T, a, _ testenv.Client) {
 	in, good := ownIntake{t, a}, cloudEventWith("1")
 	requireInvalid := func(cause, contentType, body string, headers ...string) {
@@ -218,6 +240,10 @@ func testCloudEventRefusals(t *testing.T, a, _ testenv.Client) {
 	requireInvalid("JSON array", cloudEventBatch, good)
 	requireInvalid(structuredCloudEvent, "application/json", good)
 	requireInvalid("invalid JSON", "application/json", "{", binaryCloudEvent("1")...)
+	requireInvalid("invalid JSON", "application/json; charset=utf-8", `{"cut":`, binaryCloudEvent("1")...)
+	for _, contentType := range []string{"application/cloudevents+avro", cloudEventBatch + "; charset=utf-16"} {
+		requireIntakeError(t, in.post(contentType, good), http.StatusUnsupportedMediaType, "unsupported_media_type")
+	}
 	requireInvalid("not UTF-8", "", "", binaryCloudEvent("%C0%A0")...)
 	requireInvalid("ce-specversion", "application/json", "{}", binaryCloudEvent("1")[2:]...)
 	in.do(http.MethodGet, "/v2/streams/intake", "").Require(t, http.StatusNotFound)
