@@ -23,7 +23,7 @@ SEED ?= 1
 EXAMPLES ?= 50
 
 .PHONY: cluster cluster-scale cluster-roll cluster-status launcher
-.PHONY: golden build dist dist-test run test lint bench bench-peers fuzz api-fuzz chaos chaos-mutants screenshots tools
+.PHONY: golden build dist dist-test run test test-clients lint bench bench-peers fuzz api-fuzz chaos chaos-mutants screenshots tools
 
 # The targets share the machine's cores, and some tests depend on getting them.
 .NOTPARALLEL:
@@ -67,8 +67,13 @@ IDLE_LINT := nice -n 19 $(MAKE) --no-print-directory lint
 test: tools
 	$(GO_TEST) -race -p 4 -skip '^Test($(SEQUENTIAL))$$' $$(go list ./... | grep -v '/test/')
 	$(GO_TEST) -run '^Test($(SEQUENTIAL))$$' $(SEQUENTIAL_IN)
-	$(IDLE_LINT) & lint=$$!; $(GO_TEST) -parallel 6 $$(go list ./test/... | grep -v /test/install); \
+	$(IDLE_LINT) & lint=$$!; $(GO_TEST) -parallel 6 $$(go list ./test/... | grep -v -e /test/install -e /test/clients); \
 		tests=$$?; wait $$lint && exit $$tests
+
+# Other people's client libraries, against two frontends.
+test-clients:
+	@scripts/install-tools redis minio haproxy chromium node-modules python-clients
+	$(GO_TEST) -timeout 20m ./test/clients
 
 # Keeps today's formats for later releases to open, as test/golden/testdata/$(NAME).
 golden:
@@ -82,8 +87,8 @@ lint:
 	$(TOOLS)/golangci-lint run
 	$(NODE)/eslint --max-warnings 0 --config test/js/eslint.config.js test/js handlers/console
 	$(NODE)/tsc --project handlers/console
-	$(PYTHON)/ruff check --no-cache examples test/python test/apifuzz
-	$(PYTHON)/ruff format --no-cache --check examples test/python test/apifuzz
+	$(PYTHON)/ruff check --no-cache examples test/python test/apifuzz test/clients
+	$(PYTHON)/ruff format --no-cache --check examples test/python test/apifuzz test/clients
 	$(PYTHON)/mypy --strict --cache-dir $(CACHE)/mypy examples/python
 	$(TOOLS)/hadolint Dockerfile
 	CHECKPOINT_DISABLE=1 $(TOOLS)/terraform fmt -check -diff terraform
