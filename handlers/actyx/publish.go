@@ -28,10 +28,12 @@ func (s *server) servePublish(c *handlers.Call) error {
 	if err != nil {
 		return err
 	}
-	if err := admitDrafts(c, drafts); err != nil {
-		return err
+	// A limit that no retry would get past may be newer than the first attempt.
+	refusal := admitDrafts(c, drafts)
+	if refusal != nil && (idempotency == nil || !fault.Is(refusal, fault.TooLarge)) {
+		return refusal
 	}
-	published, repeated, err := s.publish(c.Context(), c, drafts, idempotency)
+	published, repeated, err := s.publish(c.Context(), c, drafts, query.Once{Idempotency: idempotency, Refusal: refusal})
 	if err != nil {
 		return err
 	}
@@ -67,8 +69,8 @@ func admitDrafts(c *handlers.Call, drafts []query.Draft) error {
 	return c.SpendEvents(len(drafts))
 }
 
-func (s *server) publish(ctx context.Context, c *handlers.Call, drafts []query.Draft, idempotency *stream.Idempotency) ([]query.Published, bool, error) {
-	return s.engine.Publish(ctx, scopeOf(c), drafts, idempotency, func() error { return c.Allow(auth.CreateToAppend, query.Tagged) })
+func (s *server) publish(ctx context.Context, c *handlers.Call, drafts []query.Draft, o query.Once) ([]query.Published, bool, error) {
+	return s.engine.Publish(ctx, scopeOf(c), drafts, o, func() error { return c.Allow(auth.CreateToAppend, query.Tagged) })
 }
 
 func appendPublished(dst []byte, published []query.Published) []byte {

@@ -81,7 +81,7 @@ func (n *session) publishTogether(group []waitingPublish) {
 	for _, p := range group {
 		drafts = append(drafts, p.drafts...)
 	}
-	published, _, err := n.publish(context.WithoutCancel(n.live), group[0].Call, drafts, nil)
+	published, _, err := n.publish(context.WithoutCancel(n.live), group[0].Call, drafts, query.Once{})
 	if len(group) > 1 && err != nil && !fault.Is(err, fault.Internal) && !fault.Is(err, fault.Unavailable) {
 		// Nothing was written, and the refusal may be of only one.
 		n.publishTogether(group[:len(group)/2])

@@ -8,6 +8,7 @@ import (
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
+	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/stream"
 )
 
@@ -85,7 +86,11 @@ func admitInput(c *handlers.Call, input *appendInput) error {
 			return err
 		}
 	}
-	return c.SpendEvents(len(input.records))
+	err := c.SpendEvents(len(input.records))
+	if input.idempotency != nil && fault.Is(err, fault.TooLarge) { // the limit may be newer than the first attempt
+		input.refusal, err = err, nil
+	}
+	return err
 }
 
 // appendAck has as its tail the stream's at the moment of the append.

@@ -141,11 +141,11 @@ func (a *appendSession) send(message *handlers.Message) error {
 	if err := a.window.Acquire(a.reading, weight); err != nil {
 		return err
 	}
+	input.identify(a.key, a.sent)
+	a.sent++
 	if err := admitInput(a.call, input); err != nil {
 		return err
 	}
-	input.identify(a.key, a.sent)
-	a.sent++
 	a.batches.Send(a.logCtx, input.asAppend())
 	a.inFlight <- batchInFlight{message, input, weight}
 	return nil

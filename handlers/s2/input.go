@@ -24,6 +24,8 @@ type appendInput struct {
 	matchSeq    *uint64
 	token       *string
 	idempotency *stream.Idempotency
+	// refusal, if set, is the answer unless the batch is a repeat.
+	refusal error
 }
 
 // needs is the rights that the records call for. The log refuses a command that it does not know.
@@ -47,6 +49,9 @@ func (in *appendInput) asAppend() stream.Append {
 
 // fit refuses records that would spoil a stream for the readers of the other APIs.
 func (in *appendInput) fit(config *stream.Config) ([]segment.Record, error) {
+	if in.refusal != nil {
+		return nil, in.refusal
+	}
 	isJSON := config.IsJSON()
 	for i := range in.records {
 		r := &in.records[i]

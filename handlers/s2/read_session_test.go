@@ -141,7 +141,7 @@ func TestSSEEndsAtItsMaximumAgeWithNoEndEvent(t *testing.T) {
 
 func TestAWaitEndsOnTimeAcrossConnections(t *testing.T) {
 	ids := regexp.MustCompile(`(?m)^id: (.*)$`)
-	for query, want := range map[string]time.Duration{"wait=50": 50, "wait=1000": 1000, "seq_num=0&wait=1000": 1000} {
+	for query, want := range map[string]time.Duration{"wait=50": 50 * time.Second, "wait=600": 10 * time.Minute, "seq_num=0&wait=3600": time.Hour} {
 		onTimedSite(t, func(t *testing.T, s timedSite) {
 			began, id := time.Now(), ""
 			for {
@@ -150,12 +150,12 @@ func TestAWaitEndsOnTimeAcrossConnections(t *testing.T) {
 				if strings.Contains(w.Body.String(), "event: done") {
 					break
 				}
-				require.Less(t, time.Since(began), want*time.Second)
+				require.Less(t, time.Since(began), want)
 				all := ids.FindAllStringSubmatch(w.Body.String(), -1)
 				id = all[len(all)-1][1]
 				time.Sleep(3 * time.Second) // as browsers do
 			}
-			require.Equal(t, want*time.Second, time.Since(began), query)
+			require.Equal(t, want, time.Since(began), query)
 		})
 	}
 }

@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -36,24 +37,31 @@ type Published struct {
 	Time uint64
 }
 
+// Once makes a repeat of a publish harmless. Its zero value does not.
+type Once struct {
+	Idempotency *stream.Idempotency
+	// Refusal, if set, is the answer unless the publish is a repeat.
+	Refusal error
+}
+
 // Publish appends events to Tagged, all or none, and checks their tags and sizes. The caller has checked the
 // right to append. If the stream is missing, it is created unless mayCreate returns an error.
-// With once, which may be nil, a repeat stores nothing and is told where the events went the first time.
-func (e *Engine) Publish(ctx context.Context, s Scope, events []Draft, once *stream.Idempotency, mayCreate func() error) (published []Published, repeated bool, err error) {
+// A repeat stores nothing and is told where the events went the first time.
+func (e *Engine) Publish(ctx context.Context, s Scope, events []Draft, once Once, mayCreate func() error) (published []Published, repeated bool, err error) {
 	records, err := toRecords(events, s.App)
 	if err != nil || len(records) == 0 {
 		return []Published{}, false, err
 	}
 	ref := stream.Ref{Namespace: s.Namespace, Name: Tagged}
-	a := stream.Append{ContentType: stream.JSON, Idempotency: once, Prepare: func(c *stream.Config) ([]segment.Record, error) {
+	a := stream.Append{ContentType: stream.JSON, Idempotency: once.Idempotency, Prepare: func(c *stream.Config) ([]segment.Record, error) {
 		if !c.Queryable {
 			return nil, errNotQueryable
 		}
-		return records, nil
+		return records, once.Refusal
 	}}
 	ack, err := e.log.Append(ctx, ref, a)
 	if fault.Is(err, fault.NotFound) {
-		if err := mayCreate(); err != nil {
+		if err := cmp.Or(once.Refusal, mayCreate()); err != nil {
 			return nil, false, err
 		}
 		if _, err = e.log.Create(ctx, ref, stream.Creation{Config: stream.Config{ContentType: stream.JSON}}); err == nil {

@@ -32,9 +32,9 @@ func TestPublishTellsWhereQueriesFindEvents(t *testing.T) {
 	f := embedded(t)
 	drafts := []Draft{{Tags: []string{"z", "e\u0301", "z"}, Payload: []byte("{\r\n\"a\":\"\\n\"\n}")}, {Payload: []byte("2")}}
 	refused := fault.New(fault.Forbidden, "no")
-	_, _, err := f.Publish(t.Context(), everyone, drafts, nil, func() error { return refused })
+	_, _, err := f.Publish(t.Context(), everyone, drafts, Once{}, func() error { return refused })
 	require.ErrorIs(t, err, refused)
-	published, _, err := f.Publish(t.Context(), everyone, drafts, nil, mayCreate)
+	published, _, err := f.Publish(t.Context(), everyone, drafts, Once{}, mayCreate)
 	require.NoError(t, err)
 
 	got := f.query(Request{Text: all})
@@ -51,11 +51,11 @@ func TestPublishTellsWhereQueriesFindEvents(t *testing.T) {
 		"257 tags":             {{Tags: make([]string, MaxTags+1)}},
 		"1 to 1024 bytes":      {{Tags: []string{""}}},
 	} {
-		_, _, err := f.Publish(t.Context(), everyone, bad, nil, mayCreate)
+		_, _, err := f.Publish(t.Context(), everyone, bad, Once{}, mayCreate)
 		require.ErrorContains(t, err, why)
 	}
 	f.setQueryable(Tagged, false)
-	_, _, err = f.Publish(t.Context(), everyone, drafts, nil, mayCreate)
+	_, _, err = f.Publish(t.Context(), everyone, drafts, Once{}, mayCreate)
 	require.ErrorContains(t, err, "no query would find")
 	require.EqualValues(t, 2, f.view(Tagged).Next)
 }

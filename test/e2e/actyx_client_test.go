@@ -179,12 +179,14 @@ type socketAnswer struct {
 	Kind      struct{ Type, Code, Value, Message string }
 }
 
-func (a actyxApp) dial(t *testing.T) actyxSocket {
+func (a actyxApp) dial(t *testing.T) actyxSocket { return a.dialAt(t, actyxEvents) }
+
+func (a actyxApp) dialAt(t *testing.T, path string) actyxSocket {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
 	t.Cleanup(cancel)
 	fromAPage := &websocket.DialOptions{HTTPHeader: http.Header{"Origin": {"https://app.example"}}}
-	conn, _, err := websocket.Dial(ctx, a.URL+actyxEvents+"?"+a.Key, fromAPage) //nolint:bodyclose // the connection owns it
+	conn, _, err := websocket.Dial(ctx, a.URL+path+"?"+a.Key, fromAPage) //nolint:bodyclose // the connection owns it
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = conn.CloseNow() })
 	conn.SetReadLimit(-1)

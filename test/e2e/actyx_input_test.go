@@ -73,3 +73,25 @@ func testActyxIdempotencyKey(t *testing.T, a, b testenv.Client) {
 	requireRepeat(t, answer, publish(second.Client, "k", body))
 	require.Contains(t, requireActyxError(t, publish(second.Client, "new", body), http.StatusConflict, "ERR_CONFLICT"), "queryable")
 }
+
+func testActyxBatchOverAWholeWindow(t *testing.T, a, b testenv.Client) {
+	key := issueKey(t, a, fmt.Sprintf(mayUse+`,"namespace":%q`, newNamespace()))
+	three, app := taggedBatch("t", "1", "2", "3"), appOf(t, b.WithKey(key.Key))
+	publish := func(headers ...string) testenv.Response {
+		return app.Do(t, http.MethodPost, actyxEvents+"/publish", three, headers...)
+	}
+	first := publish("Idempotency-Key", "k").Require(t, http.StatusOK)
+	limitEvents(t, b, key.ID)
+	requireRepeat(t, first, publish("Idempotency-Key", "k"))
+	for _, refusal := range []testenv.Response{publish(), publish("Idempotency-Key", "new")} {
+		require.Contains(t, requireActyxError(t, refusal, http.StatusRequestEntityTooLarge, "ERR_PAYLOAD_TOO_LARGE"), "whole window")
+	}
+	require.Equal(t, "serviceError:ERR_PAYLOAD_TOO_LARGE", app.dial(t).call("publish", three))
+	require.Equal(t, "1 2 3 offsets", outline(app.query(t, "FROM 't'")))
+}
+
+func testActyxTrailingSlash(t *testing.T, a, b testenv.Client) {
+	writer, reader, _ := newApp(t, a, b)
+	writer.Do(t, http.MethodPost, actyxEvents+"/publish/", taggedBatch("t", "1")).Require(t, http.StatusOK)
+	require.Equal(t, "1 offsets", reader.dialAt(t, actyxEvents+"/").call("query", readRequest("FROM 't'")))
+}

@@ -26,6 +26,8 @@ func TestActyxEvents(t *testing.T) {
 		"publish shows in offsets and queries": testActyxPublish,
 		"bounds and orders":                    testActyxBounds,
 		"a bound past the present":             testActyxBoundPastThePresent,
+		"a batch over a whole window":          testActyxBatchOverAWholeWindow,
+		"trailing slash":                       testActyxTrailingSlash,
 		"identifiers":                          testActyxIdentifiers,
 		"nulls":                                testActyxNulls,
 		"idempotency key":                      testActyxIdempotencyKey,

@@ -62,6 +62,7 @@ func TestS2Appends(t *testing.T) {
 		"conditions": testAppendConditions,
 		"repeats":    testS2IdempotencyKey,
 		"sessions":   testS2SessionIdempotencyKey,
+		"window":     testS2BatchOverAWholeWindow,
 		"timestamps": testAppendTimestamps,
 		"refusals":   testAppendRefusals,
 		"rights":     testCommandRights,

@@ -66,3 +66,24 @@ func testS2SessionIdempotencyKey(t *testing.T, a, b testenv.Client) {
 	require.Equal(t, http.StatusConflict, send(b, "a", "other", "b", "c")[1].Status)
 	require.Equal(t, []string{"a", "a", "between", "b"}, s.bodies(t, b))
 }
+
+// limitEvents lowers a key's limit through the frontend that will be asked, which then knows of it at once.
+func limitEvents(t *testing.T, c testenv.Client, keyID string) {
+	c.Do(t, http.MethodPut, "/v2/limits/keys/"+keyID, `{"publish":{"events_per_minute":2}}`).Require(t, http.StatusOK)
+}
+
+func testS2BatchOverAWholeWindow(t *testing.T, a, b testenv.Client) {
+	const three = `{"records":[{},{},{}]}`
+	s, key := newAppendTarget(t, a, ""), issueKey(t, a, mayPublish)
+	first := a.WithKey(key.Key).Do(t, http.MethodPost, s.path(), three, "Idempotency-Key", "k").Require(t, http.StatusOK)
+	limitEvents(t, b, key.ID)
+	limited := b.WithKey(key.Key)
+	requireRepeat(t, first, limited.Do(t, http.MethodPost, s.path(), three, "Idempotency-Key", "k"))
+	for _, headers := range [][]string{nil, {"Idempotency-Key", "new"}} {
+		requireAppendRefusal(t, limited.Do(t, http.MethodPost, s.path(), three, headers...), http.StatusRequestEntityTooLarge, "invalid", "whole window")
+		session := limited.OpenAppendSession(t, s.path(), headers...)
+		session.Send(testenv.AppendInput("a", "b", "c"))
+		requireSessionEnd(t, session, http.StatusRequestEntityTooLarge, "invalid")
+	}
+	require.Len(t, s.bodies(t, b), 3)
+}
