@@ -233,7 +233,7 @@ func testCommandsAreHidden(t *testing.T, a, b testenv.Client) {
 	s.post(t, a, emptyFence)
 	control := follower.Next(t)
 	require.Equal(t, "control", control.Name)
-	require.Contains(t, control.Data, offset(1))
+	require.Contains(t, control.Data, offsetEnd(1)+`"`)
 	require.Empty(t, durable.readAllRecords(t, b, 1))
 	s.post(t, a, `{"body":"1"}`, emptyFence, `{"body":"2"}`, emptyFence)
 
@@ -258,7 +258,7 @@ func testCommandsAreHidden(t *testing.T, a, b testenv.Client) {
 func (s stream) readAllRecords(t *testing.T, c testenv.Client, length int) []string {
 	t.Helper()
 	resp := c.Do(t, http.MethodGet, s.from(0), "").Require(t, http.StatusOK)
-	require.Equal(t, offset(length), resp.Header.Get("Stream-Next-Offset"))
+	requireNextOffset(t, length, resp)
 	require.Equal(t, "true", resp.Header.Get("Stream-Up-To-Date"))
 	return splitRecords(t, resp.Body)
 }
