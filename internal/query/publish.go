@@ -72,9 +72,7 @@ func (e *Engine) Publish(ctx context.Context, s Scope, events []Draft, once Once
 		err = fault.New(fault.Conflict, "%s", errNotQueryable.Message)
 	}
 	if repeated = ack.Original != nil; repeated && err == nil {
-		ack.First, ack.Time = ack.Original.First, ack.Original.Time
-		ref.Only = ack.Stream.Number
-		ack.Lamport, err = e.lamportAt(ctx, ref, ack.First)
+		ack.First, ack.Lamport, ack.Time = ack.Original.First, ack.Original.Lamport, ack.Original.Time
 	}
 	if err != nil {
 		return nil, false, err
@@ -88,19 +86,6 @@ func (e *Engine) Publish(ctx context.Context, s Scope, events []Draft, once Once
 
 // errNotQueryable is Invalid on its way through the log, which looks for a repeat before it gives such an answer.
 var errNotQueryable = fault.New(fault.Invalid, `no query would find these events; set "queryable" to true on the stream %q`, Tagged)
-
-// lamportAt reads what a receipt does not tell.
-func (e *Engine) lamportAt(ctx context.Context, ref stream.Ref, seq uint64) (uint64, error) {
-	v, err := e.log.Open(ctx, ref, seq)
-	if err != nil {
-		return 0, err
-	}
-	r, err := v.Keeping(seq).Record(ctx, seq)
-	if errors.Is(err, stream.ErrTrimmed) {
-		err = fault.New(fault.Conflict, "these events were published with this idempotency key at offset %d, and are no longer retained", seq)
-	}
-	return r.Lamport, err
-}
 
 // toRecords stores tags as Actyx does: in NFC, sorted, and each once.
 func toRecords(events []Draft, app string) ([]segment.Record, error) {

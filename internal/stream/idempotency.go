@@ -33,8 +33,8 @@ type Idempotency struct {
 
 // Receipt is what the first append with an idempotency key was answered with.
 type Receipt struct {
-	First, Time uint64
-	Note        []byte
+	First, Lamport, Time uint64
+	Note                 []byte
 }
 
 func (i *Idempotency) key(stream uint64, day int64) string {
@@ -67,7 +67,7 @@ func (i *Idempotency) find(tx *state.Tx, stream uint64, now int64) (*Receipt, er
 		if !bytes.Equal(rest[:hashSize], i.Digest[:hashSize]) {
 			return nil, fault.Wrap(fault.Conflict, ErrKeyReused, "the idempotency key was used for different content within the last 24 hours")
 		}
-		return &Receipt{First: position.First, Time: max(position.Floor, time), Note: rest[hashSize:]}, nil
+		return &Receipt{First: position.First, Lamport: position.Lamport, Time: max(position.Floor, time), Note: rest[hashSize:]}, nil
 	}
 	return nil, nil
 }
