@@ -9,7 +9,7 @@ x-anchors:
   - &sending
     "406": *unacceptable
     "413": {<<: *error, description: The body is too large.}
-    "415": {<<: *error, description: The body is not sent as JSON.}
+    "415": {<<: *error, description: "The body is not sent as JSON, or its `Content-Encoding` is not supported."}
     "429": *retry
   - &consume [appToken: ["stream:consume"], key: ["stream:consume"], keyInQuery: ["stream:consume"]]
   - &either [appToken: [], key: ["stream:publish"], key: ["stream:consume"], keyInQuery: []]

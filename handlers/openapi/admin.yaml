@@ -2,6 +2,7 @@ x-anchors:
   - &missing {$ref: "#/components/responses/Error404"}
   - &conflict {$ref: "#/components/responses/Error409"}
   - &tooLarge {$ref: "#/components/responses/Error413"}
+  - &encoding {$ref: "#/components/responses/Error415"}
   - &admin [key: [admin]]
   - &keyID {name: id, in: path, required: true, description: The key's id., schema: {type: string, minLength: 1, maxLength: 96}, example: reporting}
   - &permissions {type: array, items: {type: string, enum: ["stream:publish", "stream:consume", "stream:manage"]}}
@@ -19,7 +20,7 @@ x-anchors:
         application/json:
           schema: {type: object, additionalProperties: false, minProperties: 1, properties: {publish: *rates, consume: *rates}}
           example: {publish: {requests_per_minute: 500}}
-    responses: {"200": *limits, "404": *missing, "409": *conflict, "413": *tooLarge}
+    responses: {"200": *limits, "404": *missing, "409": *conflict, "413": *tooLarge, "415": *encoding}
   - &getLimits
     security: *admin
     responses: {"200": *limits, "404": *missing}
@@ -70,6 +71,7 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/IssuedKey"}}}
         "404": *missing
         "413": *tooLarge
+        "415": *encoding
     get:
       operationId: listKeys
       summary: List keys, S2 access tokens among them

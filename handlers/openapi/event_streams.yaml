@@ -2,6 +2,7 @@ x-anchors:
   - &missing {$ref: "#/components/responses/Error404"}
   - &conflict {$ref: "#/components/responses/Error409"}
   - &tooLarge {$ref: "#/components/responses/Error413"}
+  - &encoding {$ref: "#/components/responses/Error415"}
   - &count {$ref: "#/components/schemas/Count"}
   - &stream {$ref: "#/components/parameters/StreamID"}
   - &inspect [key: ["stream:consume"], key: ["stream:manage"]]
@@ -48,6 +49,7 @@ paths:
           content: *described
         "409": *conflict
         "413": *tooLarge
+        "415": *encoding
     get:
       operationId: listStreams
       summary: List the streams that the key may see
@@ -90,6 +92,7 @@ paths:
         "200": {description: The changed stream., content: *described}
         "404": *missing
         "413": *tooLarge
+        "415": *encoding
     delete:
       operationId: deleteStream
       summary: Delete a stream with its groups and schemas
@@ -141,6 +144,7 @@ paths:
         "404": *missing
         "409": *conflict
         "413": *tooLarge
+        "415": *encoding
     get:
       operationId: getSchema
       summary: Get the schema of an event type

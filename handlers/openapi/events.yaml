@@ -2,6 +2,7 @@ x-anchors:
   - &missing {$ref: "#/components/responses/Error404"}
   - &conflict {$ref: "#/components/responses/Error409"}
   - &tooLarge {$ref: "#/components/responses/Error413"}
+  - &encoding {$ref: "#/components/responses/Error415"}
   - &count {$ref: "#/components/schemas/Count"}
   - &rate
     X-RateLimit-Limit: {$ref: "#/components/headers/RateLimit"}
@@ -54,6 +55,7 @@ paths:
         "404": *missing
         "409": *conflict
         "413": *tooLarge
+        "415": *encoding
         "429": &limited {$ref: "#/components/responses/Error429"}
     get:
       operationId: consumeEvents

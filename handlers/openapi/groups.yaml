@@ -2,6 +2,7 @@ x-anchors:
   - &missing {$ref: "#/components/responses/Error404"}
   - &conflict {$ref: "#/components/responses/Error409"}
   - &tooLarge {$ref: "#/components/responses/Error413"}
+  - &encoding {$ref: "#/components/responses/Error415"}
   - &count {$ref: "#/components/schemas/Count"}
   - &stream {$ref: "#/components/parameters/StreamID"}
   - &name {$ref: "#/components/schemas/GroupName"}
@@ -75,6 +76,7 @@ paths:
         "204": {description: The batch is acknowledged.}
         "409": *conflict
         "413": *tooLarge
+        "415": *encoding
   /v2/streams/{stream_id}/groups/{group_id}/leave:
     parameters: *inPath
     post:
@@ -90,6 +92,7 @@ paths:
       responses:
         "204": {description: The consumer is no longer a member.}
         "413": *tooLarge
+        "415": *encoding
   /v2/streams/{stream_id}/groups/{group_id}/reset:
     parameters: *inPath
     post:
@@ -115,6 +118,7 @@ paths:
       responses:
         "200": {description: The group at its new place., content: *described}
         "413": *tooLarge
+        "415": *encoding
   /v2/streams/{stream_id}/groups/{group_id}/skip:
     parameters: *inPath
     post:
@@ -132,6 +136,7 @@ paths:
         "204": {description: No later poll gets the record.}
         "409": *conflict
         "413": *tooLarge
+        "415": *encoding
 
 components:
   schemas:

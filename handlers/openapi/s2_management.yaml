@@ -6,8 +6,9 @@ x-anchors:
   - &conflict {<<: *error, description: "The name is taken, or the basin is being deleted or must be kept."}
   - &slow {<<: *error, description: The body arrived too slowly.}
   - &tooLarge {<<: *error, description: The body is too large.}
+  - &encoding {<<: *error, description: The `Content-Encoding` is not supported.}
   - &finding {"404": *missing, "409": *conflict}
-  - &sending {<<: *finding, "408": *slow, "413": *tooLarge}
+  - &sending {<<: *finding, "408": *slow, "413": *tooLarge, "415": *encoding}
   - &admin [key: [admin]]
   - &manage [key: ["stream:manage"]]
   - &inspect [key: ["stream:consume"], key: ["stream:manage"]]
@@ -136,7 +137,7 @@ paths:
                 basin: {$ref: "#/components/schemas/NamespaceName", minLength: 8}
                 config: {$ref: "#/components/schemas/S2BasinChange"}
             example: {basin: team-support, config: {create_stream_on_append: true}}
-      responses: {"201": {<<: *basin, description: The new basin.}, "408": *slow, "409": *conflict, "413": *tooLarge}
+      responses: {"201": {<<: *basin, description: The new basin.}, "408": *slow, "409": *conflict, "413": *tooLarge, "415": *encoding}
   /basins/{basin}:
     parameters: [*basinName]
     put:
@@ -205,6 +206,7 @@ paths:
         "408": *slow
         "409": {<<: *error, description: The id is taken.}
         "413": *tooLarge
+        "415": *encoding
   /access-tokens/{id}:
     parameters: [{name: id, in: path, required: true, schema: {type: string, minLength: 1, maxLength: 96}, example: log-reader}]
     delete:

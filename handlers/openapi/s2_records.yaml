@@ -89,6 +89,7 @@ paths:
                 maxProperties: 1
                 properties: {seq_num_mismatch: *number, fencing_token_mismatch: {type: string}}
         "413": {<<: *error, description: "The body is too large, or has more records than a whole window of the key's rate limit."}
+        "415": {<<: *error, description: The `Content-Encoding` is not supported.}
     get:
       operationId: s2Read
       summary: Read a batch, or open a read session
