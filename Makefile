@@ -59,7 +59,8 @@ SEQUENTIAL := OversizedQueriesAreRefused|LongQueriesAreOrdinary|AnOversizedValue
 SEQUENTIAL := $(SEQUENTIAL)|PayloadsAreJSONThatCompressesAboutThreeToOne|LabelsAreFoundInAnyFraming
 SEQUENTIAL := $(SEQUENTIAL)|PlansAreBoundedAndComeToAnEnd|ASteadyStreamHasFewExtentsAndIsRewrittenFewTimes
 # -count=1 because Go's test cache cannot see the processes that tests run. Lint does the vetting.
-GO_TEST := go test -count=1 -vet=off
+# The timeout allows for a first run, whose tests build other versions of the server.
+GO_TEST := go test -count=1 -vet=off -timeout 30m
 IDLE_LINT := nice -n 19 $(MAKE) --no-print-directory lint
 
 # Many tests wait for the disk or for other processes, so more run at once than there are cores,
@@ -73,7 +74,7 @@ test: tools
 # Other people's client libraries, against two frontends.
 test-clients:
 	@scripts/install-tools redis minio haproxy chromium node-modules python-clients
-	$(GO_TEST) -timeout 20m ./test/clients
+	$(GO_TEST) ./test/clients
 
 # Keeps today's formats for later releases to open, as test/golden/testdata/$(NAME).
 golden:

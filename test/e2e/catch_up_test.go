@@ -17,7 +17,7 @@ import (
 )
 
 // getAsNginx asks in HTTP/1.0, which has no chunks.
-func getAsNginx(t *testing.T, server *testenv.Server, path string) (*http.Response, string) {
+func getAsNginx(t *testing.T, server *testenv.Server, path string) (http.Header, string) {
 	conn, err := net.Dial("tcp", server.Addr)
 	require.NoError(t, err)
 	defer conn.Close()
@@ -29,7 +29,7 @@ func getAsNginx(t *testing.T, server *testenv.Server, path string) (*http.Respon
 	body, err := io.ReadAll(resp.Body)
 	require.NoError(t, err)
 	require.EqualValues(t, len(body), resp.ContentLength)
-	return resp, string(body)
+	return resp.Header, string(body)
 }
 
 func TestACatchUpReadReachesTheTailOrBreaksOff(t *testing.T) {
@@ -60,8 +60,8 @@ func TestACatchUpReadReachesTheTailOrBreaksOff(t *testing.T) {
 	require.Len(t, spoiled, 1)
 	cluster.Bucket.Delete(t, spoiled[0])
 	intact := arrayOf(records[:1200])
-	resp, body := getAsNginx(t, reader, s.path())
-	require.True(t, body == intact && resp.Header.Get("Stream-Up-To-Date") == "", "got %d bytes", len(body))
+	header, body := getAsNginx(t, reader, s.path())
+	require.True(t, body == intact && header.Get("Stream-Up-To-Date") == "", "got %d bytes", len(body))
 	for _, c := range []testenv.Client{reader.Client, cluster.AddFrontend().WithHTTP2(t)} {
 		broken, err := c.Try(t.Context(), http.MethodGet, s.path(), "")
 		require.Error(t, err)

@@ -89,7 +89,7 @@ type cutReader struct {
 }
 
 // get returns the bytes of a response that came before the cut, and whether they are all.
-func (r *cutReader) get(query string, headers ...string) (resp *http.Response, body string, whole bool) {
+func (r *cutReader) get(query string, headers ...string) (cut testenv.Response, whole bool) {
 	resp, err := r.clients[r.random.IntN(2)].Open(r.t.Context(), http.MethodGet, r.s.path()+query, nil, headers...)
 	require.NoError(r.t, err)
 	defer resp.Body.Close()
@@ -97,7 +97,7 @@ func (r *cutReader) get(query string, headers ...string) (resp *http.Response, b
 	limit := r.random.Int64N(1 << r.random.IntN(13))
 	got, err := io.ReadAll(io.LimitReader(resp.Body, limit))
 	require.NoError(r.t, err)
-	return resp, string(got), int64(len(got)) < limit
+	return testenv.Response{Status: resp.StatusCode, Header: resp.Header, Body: string(got)}, int64(len(got)) < limit
 }
 
 // wholeEvents parses as the HTML standard does, which drops an event that has not ended.
@@ -125,11 +125,11 @@ func wholeEvents(body string) (events []testenv.SSEEvent) {
 
 func (r *cutReader) asBrowser() (got string) {
 	for lastID := []string(nil); ; {
-		resp, body, _ := r.get("?offset=-1&live=sse", lastID...)
-		if resp.StatusCode == http.StatusNoContent {
+		resp, _ := r.get("?offset=-1&live=sse", lastID...)
+		if resp.Status == http.StatusNoContent {
 			return got
 		}
-		for _, event := range wholeEvents(body) {
+		for _, event := range wholeEvents(resp.Body) {
 			if lastID = []string{"Last-Event-ID", event.ID}; event.Name == "data" {
 				got += r.decode(event.Data)
 			}
@@ -144,9 +144,9 @@ func (r *cutReader) asProtocolClient() (got string) {
 		StreamClosed     bool
 	}{StreamNextOffset: "-1"}
 	for !control.StreamClosed {
-		_, body, _ := r.get("?live=sse&offset=" + control.StreamNextOffset)
+		resp, _ := r.get("?live=sse&offset=" + control.StreamNextOffset)
 		pending := ""
-		for _, event := range wholeEvents(body) {
+		for _, event := range wholeEvents(resp.Body) {
 			if event.Name == "data" {
 				pending += r.decode(event.Data)
 				continue
@@ -160,14 +160,14 @@ func (r *cutReader) asProtocolClient() (got string) {
 
 func (r *cutReader) asLongPoller() (got string) {
 	for offset := "-1"; ; {
-		resp, body, whole := r.get("?live=long-poll&offset=" + offset)
+		resp, whole := r.get("?live=long-poll&offset=" + offset)
 		if !whole {
 			continue
 		}
 		if offset = resp.Header.Get("Stream-Next-Offset"); resp.Header.Get("Content-Type") == asJSON[1] {
-			body = r.decode(body)
+			resp.Body = r.decode(resp.Body)
 		}
-		if got += body; resp.Header.Get("Stream-Closed") == "true" {
+		if got += resp.Body; resp.Header.Get("Stream-Closed") == "true" {
 			return got
 		}
 	}
