@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/millrace-streams/millrace/handlers"
 	"github.com/millrace-streams/millrace/internal/auth"
@@ -79,7 +80,11 @@ func namespaceSubject(c *handlers.Call) (auth.Subject, error) {
 }
 
 func (s *server) streamSubject(c *handlers.Call) (auth.Subject, error) {
-	ref, err := s.log.Resolve(c.Context(), c.Namespace, c.Var("name"))
+	name := c.Var("name")
+	if strings.HasSuffix(c.R.URL.EscapedPath(), "/") { // as on every other route; a name's own is written %2F
+		name = strings.TrimSuffix(name, "/")
+	}
+	ref, err := s.log.Resolve(c.Context(), c.Namespace, name)
 	if err != nil {
 		return auth.Subject{}, err
 	}

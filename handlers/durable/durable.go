@@ -117,7 +117,7 @@ func (s *server) delete(c *handlers.Call) error {
 	if _, mismatch := errors.AsType[*state.TailMismatch](err); mismatch {
 		var v *stream.View
 		if v, err = s.log.Stat(c.Context(), c.Ref); err == nil {
-			err = wrongTail(c, v.Stream, v.Next)
+			err = wrongTail(c, v.Stream, v.Next, v.Closed)
 		}
 	}
 	if err != nil {

@@ -70,7 +70,7 @@ func endOfETag(tag string) (stream.Place, bool) {
 }
 
 // wrongTail is the refusal of an If-Match. It puts the true tail in the headers.
-func wrongTail(c *handlers.Call, s *stream.Stream, tail uint64) error {
-	setPosition(c.W.Header(), s, tail, s.Closed)
+func wrongTail(c *handlers.Call, s *stream.Stream, tail uint64, closed bool) error {
+	setPosition(c.W.Header(), s, tail, closed)
 	return fault.Wrap(fault.Conflict, errPrecondition, "If-Match does not have the offset at which the stream ends, %q; nothing was changed", offsetOf(s, tail))
 }

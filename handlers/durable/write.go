@@ -70,7 +70,7 @@ func (s *server) append(c *handlers.Call) error {
 	h := c.W.Header()
 	switch mismatch, ok := errors.AsType[*state.TailMismatch](err); {
 	case ok:
-		return wrongTail(c, ack.Stream, mismatch.Next)
+		return wrongTail(c, ack.Stream, mismatch.Next, false) // a closed stream is refused for that
 	case err == nil && ack.Original != nil:
 		count, _ := binary.Uvarint(ack.Original.Note)
 		setPosition(h, ack.Stream, ack.Original.First+count, a.Close)

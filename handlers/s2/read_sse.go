@@ -64,13 +64,17 @@ func (w *sseWire) batch(encoded []byte) error {
 func (w *sseWire) heartbeat() error {
 	var data []byte
 	if dialectOf(w.Call) == sdkDialect {
-		data = strconv.AppendInt([]byte(`{"timestamp":`), time.Now().UnixMilli(), 10)
-		data = append(appendJSONPlace(append(data, `,"tail":`...), tailOf(w.view)), "}}"...)
+		data = pingData(tailOf(w.view))
 	}
 	if w.seq == 0 && w.at == 0 && w.from != fromTailOffset && !w.resumed && !w.showsIdle {
 		return w.event("ping", nil, data)
 	}
 	return w.event("ping", w.id(), data)
+}
+
+func pingData(tail position) []byte {
+	data := strconv.AppendInt([]byte(`{"timestamp":`), time.Now().UnixMilli(), 10)
+	return append(appendJSONPlace(append(data, `,"tail":`...), tail), "}}"...)
 }
 
 func (w *sseWire) done() error {
@@ -86,7 +90,12 @@ func (w *sseWire) fail(e *fault.Error) error {
 	}
 	var id *eventID
 	if stream.IsAbsent(e) {
-		id = &eventID{delivered: w.delivered} // so that a stream made again under the name is read from its start
+		// A stream that is made again under the name must be read from its start. The SDK goes by pings, and others by ids.
+		if id = (&eventID{delivered: w.delivered}); dialectOf(w.Call) == sdkDialect {
+			if err := w.event("ping", id, pingData(position{})); err != nil {
+				return err
+			}
+		}
 	}
 	_, body := errorBody(e, w.ID())
 	return w.event("error", id, body)

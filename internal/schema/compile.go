@@ -70,7 +70,7 @@ func compile(doc []byte) (*compiled, error) {
 	if c.verdict, err = compiler.Compile(verdictURL); err != nil {
 		return nil, explainCompile(err)
 	}
-	c.footprint += patterns.linear + patterns.backtracking
+	c.footprint += patterns.linear + patterns.backtracking + patterns.shortcuts
 	return c, c.meter.install(c.full)
 }
 

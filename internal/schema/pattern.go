@@ -14,6 +14,10 @@ const (
 	maxPatternSize = 16 << 10
 	// backtracksPerStep is how much of the backtracking matcher's work takes about as long as a step.
 	backtracksPerStep = 16
+	// One match may backtrack so much, and so much more for each byte. No pattern that is meant well comes near.
+	backtracksPerMatch, backtracksPerByte = 1 << 20, 1 << 10
+	// A linear pattern with more than largePattern instructions, as a counted repeat makes, first gets shortcutPerByte to backtrack.
+	largePattern, shortcutPerByte = 128, 16
 )
 
 var errPatternsTooLarge = fmt.Errorf("the patterns would take over %d bytes once compiled", maxFootprint)
@@ -26,7 +30,7 @@ type patterns struct {
 	meter *meter
 	known map[string]jsonschema.Regexp
 	// These are the bytes that each kind of pattern takes.
-	linear, backtracking int
+	linear, backtracking, shortcuts int
 }
 
 // linearPattern charges for the worst case of a match: every instruction for every byte.
@@ -35,11 +39,20 @@ type linearPattern struct {
 	matcher      *regexp.Regexp
 	instructions int
 	meter        *meter
+	// shortcut may be nil.
+	shortcut *ecmaregex.Program
 }
 
 func (p *linearPattern) String() string { return p.source }
 
 func (p *linearPattern) MatchString(text string) bool {
+	if p.shortcut != nil {
+		allowed := min(shortcutPerByte*(len(text)+1), p.meter.left*backtracksPerStep)
+		found, work := p.shortcut.Match(text, allowed)
+		if p.meter.spend(1 + work/backtracksPerStep); work <= allowed {
+			return found
+		}
+	}
 	p.meter.spend(1 + len(text)*p.instructions/128)
 	return p.matcher.MatchString(text)
 }
@@ -54,8 +67,11 @@ type backtrackingPattern struct {
 func (p *backtrackingPattern) String() string { return p.source }
 
 func (p *backtrackingPattern) MatchString(text string) bool {
-	found, work := p.program.Match(text, p.meter.left*backtracksPerStep)
-	p.meter.spend(1 + work/backtracksPerStep)
+	allowed := min(backtracksPerMatch+backtracksPerByte*len(text), p.meter.left*backtracksPerStep)
+	found, work := p.program.Match(text, allowed)
+	if p.meter.spend(1 + work/backtracksPerStep); work > allowed {
+		p.meter.spend(p.meter.left + 1)
+	}
 	return found
 }
 
@@ -97,7 +113,14 @@ func (p *patterns) compileECMA(source string, parsed *ecmaregex.Pattern) (jsonsc
 	case translated == "":
 		return backtracking()
 	default:
-		return p.compileLinear(source, translated, backtracking)
+		compiled, err := p.compileLinear(source, translated, backtracking)
+		if linear, ok := compiled.(*linearPattern); ok && linear.instructions > largePattern {
+			// It is only an aid, so it must not take the room of patterns that have to backtrack.
+			if program, err := parsed.Compile(); err == nil && p.shortcuts+program.Footprint() <= maxFootprint/4 {
+				linear.shortcut, p.shortcuts = program, p.shortcuts+program.Footprint()
+			}
+		}
+		return compiled, err
 	}
 }
 
@@ -131,7 +154,7 @@ func (p *patterns) compileLinear(source, re2 string, otherwise func() (jsonschem
 	if err != nil {
 		return nil, err
 	}
-	return &linearPattern{source, matcher, len(program.Inst), p.meter}, nil
+	return &linearPattern{source, matcher, len(program.Inst), p.meter, nil}, nil
 }
 
 // unrolled is about the fewest instructions that a tree can compile to. It spares building a program only to refuse it.

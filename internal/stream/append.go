@@ -92,7 +92,7 @@ type prepared struct {
 	ref      Ref
 	write    write
 	commands commands
-	// unfit is why there are no records. It is the answer unless the append is a repeat.
+	// unfit is why there are no records. It is the answer unless the append is a repeat, or fails a condition as a repeat would.
 	unfit error
 	ack   Ack
 }
@@ -113,8 +113,10 @@ func (l *Log) prepare(ctx context.Context, ref Ref, a *Append, fresh bool) (*pre
 		return nil, err
 	}
 	p, err := l.prepareFor(ctx, ref, v.Stream, a)
-	if (a.Idempotency != nil || a.Producer != nil) && (fault.Is(err, fault.Invalid) || fault.Is(err, fault.TooLarge)) {
-		// The stream's schemas or the key's limits may have changed since the first attempt was accepted.
+	// The stream's schemas or the key's limits may have changed since the first attempt was accepted.
+	mayRepeat := a.Idempotency != nil || a.Producer != nil
+	mayBeLate := (a.MatchSeq != nil || a.WriterSeq != "") && (v.SchemaEnforced || fault.Is(err, fault.TooLarge))
+	if (mayRepeat || mayBeLate) && (fault.Is(err, fault.Invalid) || fault.Is(err, fault.TooLarge)) {
 		p.write, p.unfit, err = write{}, err, nil
 	}
 	return p, err
@@ -164,6 +166,10 @@ func (c *Config) CheckType(sent string) error {
 
 func (p *prepared) result(r *state.Request) (Ack, error) {
 	position, err := r.Wait()
+	// A rule that refuses cannot also require a tail.
+	if p.unfit != nil && errors.Is(err, p.unfit) && p.MatchSeq != nil && (*p.MatchSeq != position.First || !p.basis.Has(Place{*p.MatchSeq, p.MatchMark})) {
+		err = &state.TailMismatch{Next: position.First}
+	}
 	err = classMismatch(err)
 	ack := p.ack
 	if ack.Position, ack.End = position, position.First; err == nil && !ack.Duplicate {

@@ -46,11 +46,36 @@ func (l *Log) Create(ctx context.Context, ref Ref, c Creation) (Created, error) 
 	}
 	for range maxPreparations {
 		created, err := l.tryCreate(ctx, ref, c)
-		if !startsOver(err) {
-			return created, err
+		if err != nil && !startsOver(err) {
+			return l.findRepeat(ctx, ref, c, err)
+		} else if err == nil {
+			return created, nil
 		}
 	}
 	return Created{}, errKeepsChanging
+}
+
+// findRepeat overrules a refusal whose cause may have come since the same request made the stream:
+// a fork's source has been deleted, trimmed or given schemas, or the key's limit is lower.
+func (l *Log) findRepeat(ctx context.Context, ref Ref, c Creation, refusal error) (Created, error) {
+	bySource := c.Fork != nil && (fault.Is(refusal, fault.Invalid) || fault.Is(refusal, fault.Conflict))
+	if c.Token != nil || !bySource && !fault.Is(refusal, fault.TooLarge) {
+		return Created{}, refusal
+	}
+	v, err := l.Stat(ctx, ref)
+	if fault.Is(err, fault.Unavailable) {
+		return Created{}, err
+	} else if err != nil {
+		return Created{}, refusal
+	}
+	if c.Fork != nil {
+		c.inherit(&v.Config)
+	}
+	d := &draft{Creation: c, defaultClass: l.StorageClass(&Config{})}
+	if d.ContentType = cmp.Or(d.ContentType, Binary); !d.describes(nil, v.Stream) || c.Fork != nil && c.Fork.At != nil && !v.Has(Place{*c.Fork.At, c.Fork.Mark}) {
+		return Created{}, refusal
+	}
+	return Created{Stream: v.Stream, Next: v.Next, Same: true}, nil
 }
 
 // draft is a Creation with all that had to be read before its rule can run.
@@ -157,6 +182,7 @@ func (d *draft) decide(tx *state.Tx, now clock.Reading) (Created, error) {
 	return Created{Stream: s, New: true}, putStream(tx, d.ref.Name, s)
 }
 
+// describes needs tx only for a Token.
 func (d *draft) describes(tx *state.Tx, s *Stream) bool {
 	if d.Token != nil {
 		return bytes.Equal(d.Token, tx.Get(state.CreationKey(s.Number)).Bytes())

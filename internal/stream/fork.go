@@ -84,12 +84,7 @@ func (l *Log) openSource(ctx context.Context, namespace string, f *Fork, c *Conf
 	if err := v.CheckType(c.ContentType); err != nil {
 		return nil, err
 	}
-	c.ContentType = cmp.Or(c.ContentType, v.ContentType)
-	if c.TTL == nil && c.ExpiresAt == nil {
-		c.TTL, c.ExpiresAt = v.TTL, v.ExpiresAt
-	}
-	c.Partitions = max(c.Partitions, v.Partitions) // the inherited events are spread over them
-	c.SchemaEnforced = v.SchemaEnforced
+	c.inherit(&v.Config)
 	source := &forkSource{view: v, origin: Origin{Source: f.Source, At: v.Next, Extra: f.Extra, Depth: 1}}
 	if f.At != nil {
 		source.origin.At = *f.At
@@ -104,6 +99,15 @@ func (l *Log) openSource(ctx context.Context, namespace string, f *Fork, c *Conf
 		}
 	}
 	return source, source.cut(ctx, v)
+}
+
+func (c *Config) inherit(source *Config) {
+	c.ContentType = cmp.Or(c.ContentType, source.ContentType)
+	if c.TTL == nil && c.ExpiresAt == nil {
+		c.TTL, c.ExpiresAt = source.TTL, source.ExpiresAt
+	}
+	c.Partitions = max(c.Partitions, source.Partitions) // the inherited events are spread over them
+	c.SchemaEnforced = source.SchemaEnforced
 }
 
 // cut finds the point at which the fork leaves v.

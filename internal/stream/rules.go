@@ -81,10 +81,10 @@ func (p *prepared) admit(tx *state.Tx, s *Stream, now clock.Reading) (err error)
 		}
 	}
 	switch {
-	case p.unfit != nil:
-		return p.unfit
 	case s.Closed:
 		return p.admitClosed()
+	case p.unfit != nil:
+		return cmp.Or(p.admitWriterSeq(tx, s), p.unfit)
 	case outOfOrder != nil:
 		return outOfOrder
 	}
@@ -102,13 +102,18 @@ func (p *prepared) admit(tx *state.Tx, s *Stream, now clock.Reading) (err error)
 	if err := p.Fencing.admit(s); err != nil {
 		return err
 	}
-	if p.WriterSeq != "" {
-		key := state.WriterSeqKey(s.Number)
-		if last := string(tx.Get(key).Bytes()); p.WriterSeq <= last {
-			return fault.New(fault.Conflict, "the sequence %q does not sort after the last one, %q", p.WriterSeq, last)
-		}
-		tx.Put(key, []byte(p.WriterSeq))
+	return p.admitWriterSeq(tx, s)
+}
+
+func (p *prepared) admitWriterSeq(tx *state.Tx, s *Stream) error {
+	if p.WriterSeq == "" {
+		return nil
 	}
+	key := state.WriterSeqKey(s.Number)
+	if last := string(tx.Get(key).Bytes()); p.WriterSeq <= last {
+		return fault.New(fault.Conflict, "the sequence %q does not sort after the last one, %q", p.WriterSeq, last)
+	}
+	tx.Put(key, []byte(p.WriterSeq))
 	return nil
 }
 
