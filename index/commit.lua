@@ -56,6 +56,7 @@ local function getLog(key)
 end
 
 local function set(key, value)
+  if current[key] == '' and canBeListed(key) then lastListed = key end
   current[key] = value
   if not isDirty[key] then
     dirtyCount = dirtyCount + 1
@@ -246,7 +247,7 @@ local function flushExtents()
   for i = 1, extentCount, 2 do
     local first, second = extentWrites[i], extentWrites[i + 1]
     if second == '' then
-      adds[count + 1], adds[count + 2], count = '0', first, count + 2
+      adds[count + 1], adds[count + 2], count, lastExtent = '0', first, count + 2, first
     else
       callInChunks('ZADD', extents, adds)
       adds, count = {}, 0
@@ -280,8 +281,8 @@ if changed then
   writeValues()
   flushExtents()
   witness = dirty[dirtyCount] or witness
-  call('HSET', meta, 'commit', digits(commit), 'lamport', digits(lamport), 'witness', witness, 'tally', tally(),
-    'awaited', digits(flagged('e') and awaited or commit))
+  call('HSET', meta, 'commit', digits(commit), 'lamport', digits(lamport), 'witness', witness, 'lastListed', lastListed,
+    'lastExtent', lastExtent, 'tally', tally(), 'awaited', digits(flagged('e') and awaited or commit))
   if not fenced then call('XTRIM', changes, 'MAXLEN', ARGV[6]) end
   -- A notice is only a hint, so a user who may not publish still commits.
   redis.pcall('PUBLISH', ARGV[4], pack('>I8', commit) .. ARGV[5])

@@ -2,6 +2,7 @@ package index
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,7 +31,9 @@ var (
 
 // Embedded is the index of a single process, in one file.
 type Embedded struct {
-	db      *bolt.DB
+	db *bolt.DB
+	// file is bbolt's own. Its path may have come to name another.
+	file    *os.File
 	notices chan Notice
 	// bbolt shows a commit to readers before its last fsync returns. A power cut could then take
 	// back what a reader saw, so readers wait for the writer.
@@ -68,7 +71,12 @@ func OpenEmbeddedIf(path string, accept func(Survey) error) (*Embedded, error) {
 	if err := accept(survey); err != nil {
 		return nil, err
 	}
-	db, err := openBolt(path, &bolt.Options{FreelistType: bolt.FreelistMapType, NoFreelistSync: true})
+	var file *os.File
+	open := func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
+		file, err = os.OpenFile(name, flag, mode)
+		return file, err
+	}
+	db, err := openBolt(path, &bolt.Options{FreelistType: bolt.FreelistMapType, NoFreelistSync: true, OpenFile: open})
 	if err != nil {
 		return nil, fmt.Errorf("index file %s: %w", path, err)
 	}
@@ -88,7 +96,7 @@ func OpenEmbeddedIf(path string, accept func(Survey) error) (*Embedded, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("index file %s: %w", path, err), db.Close())
 	}
-	return &Embedded{db: db, notices: make(chan Notice, noticeBacklog), survey: survey}, nil
+	return &Embedded{db: db, file: file, notices: make(chan Notice, noticeBacklog), survey: survey}, nil
 }
 
 // ViewEmbedded opens an existing index file for reading. No server can use the file until Close.
@@ -126,7 +134,12 @@ func (e *Embedded) view(namespace string, read func(*bolt.Bucket) error) error {
 	e.durable.RLock()
 	defer e.durable.RUnlock()
 	return contain(func() error {
-		return e.db.View(func(tx *bolt.Tx) error { return read(tx.Bucket([]byte(namespace))) })
+		return e.db.View(func(tx *bolt.Tx) error {
+			if err := e.checkOrigin(tx); err != nil {
+				return err
+			}
+			return read(tx.Bucket([]byte(namespace)))
+		})
 	})
 }
 
@@ -220,9 +233,11 @@ func (e *Embedded) Changes(_ context.Context, namespace string, after uint64, li
 // Notices implements Index.
 func (e *Embedded) Notices() <-chan Notice { return e.notices }
 
-// Ping implements Index.
+// Ping implements Index. It fails with ErrMoved or ErrOverwritten if the file is no longer the one that was opened.
 func (e *Embedded) Ping(context.Context) error {
-	return e.db.View(func(*bolt.Tx) error { return nil })
+	e.durable.RLock()
+	defer e.durable.RUnlock()
+	return cmp.Or(e.checkPath(), contain(func() error { return e.db.View(e.checkOrigin) }))
 }
 
 // Close implements Index.

@@ -2,6 +2,7 @@ package index
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -39,11 +40,11 @@ func (e *Embedded) Commit(_ context.Context, namespace string, txns []Txn) (Resu
 
 // update makes one commit of what build writes, if that is anything.
 func (e *Embedded) update(namespace string, build func(*fileCommit) error) error {
-	if err := e.checkUsable(namespace); err != nil {
-		return err
-	}
 	e.durable.Lock()
 	defer e.durable.Unlock()
+	if err := cmp.Or(e.checkUsable(namespace), e.checkPath()); err != nil {
+		return err
+	}
 	tx, err := e.db.Begin(true)
 	if err != nil {
 		return err
@@ -51,6 +52,9 @@ func (e *Embedded) update(namespace string, build func(*fileCommit) error) error
 	defer func() { _ = tx.Rollback() }() // fails harmlessly after Commit
 
 	return contain(func() error {
+		if err := e.checkOrigin(tx); err != nil {
+			return err
+		}
 		c, err := beginCommit(tx, namespace)
 		if err == nil {
 			err = build(c)
@@ -58,14 +62,14 @@ func (e *Embedded) update(namespace string, build func(*fileCommit) error) error
 		if err != nil || len(c.Writes) == 0 {
 			return err
 		}
-		_, origin, err := readFormat(tx)
+		origin := e.survey.Origin
 		origin.Commits++
-		if err := errors.Join(err, c.record(namespace), origin.put(tx)); err != nil {
+		if err := errors.Join(c.record(namespace), origin.put(tx)); err != nil {
 			return err
 		}
 		if err = tx.Commit(); err == nil {
 			e.survey.Origin = origin
-			return nil
+			return e.checkPath()
 		}
 		return e.afterFailure(origin, err)
 	})

@@ -77,6 +77,9 @@ func (e *Embedded) Scrub(namespaces ...string) error {
 	e.durable.Lock()
 	defer e.durable.Unlock()
 	err := e.db.Update(func(tx *bolt.Tx) error {
+		if err := e.checkOrigin(tx); err != nil {
+			return err
+		}
 		for _, name := range namespaces {
 			if b := tx.Bucket([]byte(name)); b != nil {
 				deleted := b.DeleteBucket(changesBucket)
@@ -91,11 +94,7 @@ func (e *Embedded) Scrub(namespaces ...string) error {
 		return err
 	}
 	// The lock keeps out every transaction that could use a free page.
-	file, err := os.OpenFile(e.db.Path(), os.O_RDWR, 0)
-	if err != nil {
-		return err
-	}
-	return errors.Join(e.db.View(func(tx *bolt.Tx) error { return zeroFreePages(tx, file) }), file.Close())
+	return e.db.View(func(tx *bolt.Tx) error { return zeroFreePages(tx, e.file) })
 }
 
 func zeroFreePages(tx *bolt.Tx, file *os.File) error {

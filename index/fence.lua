@@ -21,21 +21,24 @@ end
 local function evenIfFull() redis.pcall('HDEL', meta, '') end
 
 -- A key of another type counts as absent here, and as -1 in the tally.
-local stored = redis.pcall('HMGET', meta, 'commit', 'lamport', 'shipped', 'awaited', 'history', 'token', 'server', 'tally', 'witness')
+local stored = redis.pcall('HMGET', meta, 'commit', 'lamport', 'shipped', 'awaited', 'history', 'token', 'server', 'tally', 'witness', 'lastListed', 'lastExtent')
 local commit, lamport, shipped = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0, tonumber(stored[3]) or 0
 local awaited, history, token, server = tonumber(stored[4]) or commit, stored[5] or '0', stored[6] or '', stored[7]
-local witness = stored[9] or ''
+local witness, lastListed, lastExtent = stored[9] or '', stored[10] or '', stored[11] or ''
 local isVersion1 = stored[1] and not stored[6] and not stored[8]
 
 local function size(command, key) return tonumber(redis.pcall(command, key)) or -1 end
 
+local function found(key, member) return #redis.pcall('ZRANGEBYLEX', key, '[' .. member, '[' .. member) end
+
 -- Each script that writes stores the tally, so it differs after anything else has removed or added a key or member.
--- The witness is the key that was written last. Its checksum shows values that were put back from an older copy.
+-- An older copy of a key may be as large, so the tally also has what each was given last: the checksum of
+-- the witness, which is the value written last, and whether the newest member of each set is there.
 local function tally()
   local last = redis.pcall('HGET', values, witness)
-  return string.format('history %s%s, commit %.0f, Lamport %.0f, shipped %.0f; %d values, %d listed, %d extents, last checksum %.0f',
+  return string.format('history %s%s, commit %.0f, Lamport %.0f, shipped %.0f; %d values, %d listed, %d extents, last checksum %.0f, newest %d and %d',
     history, token, commit, lamport, shipped, size('HLEN', values), size('ZCARD', listed), size('ZCARD', extents),
-    type(last) == 'string' and #last > 4 and read('>I4', last, #last - 3) or 0)
+    type(last) == 'string' and #last > 4 and read('>I4', last, #last - 3) or 0, found(listed, lastListed), found(extents, lastExtent))
 end
 
 local fenced = ARGV[1] ~= '0'

@@ -81,16 +81,19 @@ function leased.load()
     local isListed = canBeListed(key)
     if kind == 'P' then
       call('HSET', values, key, value)
-      if isListed then call('ZADD', listed, '0', key) end
+      witness = key
+      if isListed and call('ZADD', listed, '0', key) == 1 then lastListed = key end
     elseif kind == 'D' then
       call('HDEL', values, key)
       if isListed then call('ZREM', listed, key) end
     elseif kind == 'E' then
       call('ZADD', extents, '0', key)
+      lastExtent = key
     else
       call('ZREMRANGEBYLEX', extents, '[' .. key, '(' .. value)
     end
   end
+  call('HSET', meta, 'witness', witness, 'lastListed', lastListed, 'lastExtent', lastExtent)
 end
 
 function leased.count(lastCommit, nextLamport)

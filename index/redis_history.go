@@ -113,7 +113,7 @@ func (r *Redis) Standing(ctx context.Context, namespace string) (Standing, error
 	return s, nil
 }
 
-const emptyTally = "history 0, commit 0, Lamport 0, shipped 0; 0 values, 0 listed, 0 extents, last checksum 0"
+const emptyTally = "history 0, commit 0, Lamport 0, shipped 0; 0 values, 0 listed, 0 extents, last checksum 0, newest 0 and 0"
 
 // These bound one reply of Redis.
 const (

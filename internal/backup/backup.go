@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/journal"
@@ -25,13 +24,8 @@ import (
 	"github.com/millrace-streams/millrace/segment"
 )
 
-const (
-	concurrentCopies = 8
-	// maxRounds bounds how often a namespace starts again because upkeep was faster.
-	maxRounds = 100
-	// A segment may be as large as the largest body, so its copy gets copyFactor timeouts.
-	copyFactor = 6
-)
+// maxRounds bounds how often a namespace starts again because upkeep was faster.
+const maxRounds = 100
 
 // Backup is one run.
 type Backup struct {
@@ -71,6 +65,9 @@ func (b *Backup) Run(ctx context.Context) (_ Totals, err error) {
 	earlier, err := b.copy.Image(ctx, state.SystemNamespace)
 	if err != nil {
 		return b.totals, err
+	}
+	if len(system.Values) == 0 && len(earlier.Values) > 0 {
+		return b.totals, fmt.Errorf("namespace %s: %w", state.SystemNamespace, errSourceHasLess)
 	}
 	// One that has been deleted since the last run must be emptied in the copy too.
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(append(registered(system), registered(earlier)...)))) {
@@ -116,6 +113,11 @@ func (b *Backup) copyNamespace(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
+	damaged, err := b.listDamaged(ctx, name)
+	if err != nil {
+		return err
+	}
+	c := &copying{Backup: b, name: name, present: present, damaged: damaged, tried: map[segment.ID]bool{}}
 	before := len(present)
 	var missing map[segment.ID]bool
 	for range maxRounds {
@@ -128,7 +130,7 @@ func (b *Backup) copyNamespace(ctx context.Context, name string) error {
 			return err
 		}
 		earlier := missing
-		if missing, err = b.copySegments(ctx, name, needed, present); err != nil {
+		if missing, err = c.copySegments(ctx, needed); err != nil {
 			return err
 		}
 		// One that is still named after it was found missing is lost, since a swept one is never named again.
@@ -138,11 +140,14 @@ func (b *Backup) copyNamespace(ctx context.Context, name string) error {
 		for id := range missing {
 			b.report(fmt.Errorf("object %s: %w", id.Object(name), segment.ErrMissing))
 		}
+		if err := c.checkNoWorse(ctx, m); err != nil {
+			return err
+		}
 		if err := b.copy.Store(ctx, name, m); err != nil {
 			return err
 		}
 		b.totals.Present += before
-		return b.deleteOthers(ctx, name, needed, present)
+		return c.deleteOthers(ctx, needed)
 	}
 	return errors.New("upkeep deletes its segments faster than they can be copied; raise --sweep-grace")
 }
@@ -175,55 +180,4 @@ func (b *Backup) needed(ctx context.Context, name string, m *index.Image) (map[s
 		}
 	}
 	return needed, nil
-}
-
-// copySegments takes the oldest first, since upkeep deletes those first. It adds them to present.
-func (b *Backup) copySegments(ctx context.Context, name string, needed map[segment.ID]bool, present map[segment.ID]int64) (missing map[segment.ID]bool, err error) {
-	ids := slices.DeleteFunc(slices.Collect(maps.Keys(needed)), func(id segment.ID) bool { _, there := present[id]; return there })
-	slices.SortFunc(ids, func(a, b segment.ID) int { return a.Time().Compare(b.Time()) })
-	missing = map[segment.ID]bool{}
-	copies, ctx := errgroup.WithContext(ctx)
-	copies.SetLimit(concurrentCopies)
-	for _, id := range ids {
-		copies.Go(func() error {
-			size, err := b.copySegment(ctx, name, id)
-			b.mu.Lock()
-			defer b.mu.Unlock()
-			switch {
-			case err == nil:
-				present[id], b.totals.Copied, b.totals.Bytes = int64(size), b.totals.Copied+1, b.totals.Bytes+uint64(size)
-			case !errors.Is(err, segment.ErrMissing):
-				return fmt.Errorf("object %s: %w", id.Object(name), err)
-			case needed[id]:
-				missing[id] = true
-			}
-			return nil
-		})
-	}
-	return missing, copies.Wait()
-}
-
-// copySegment also copies one that is damaged, since its other blocks may be the only copy.
-func (b *Backup) copySegment(ctx context.Context, name string, id segment.ID) (size int, err error) {
-	ctx, cancel := context.WithTimeout(ctx, copyFactor*b.Timeout)
-	defer cancel()
-	stored, err := b.From.Get(ctx, id.Object(name), 0, segment.Whole)
-	if err != nil {
-		return 0, err
-	}
-	if err := segment.Check(id, stored); err != nil {
-		b.report(fmt.Errorf("object %s is copied as it is: %w", id.Object(name), err))
-	}
-	return len(stored), b.To.Put(ctx, id.Object(name), stored)
-}
-
-func (b *Backup) deleteOthers(ctx context.Context, name string, needed map[segment.ID]bool, present map[segment.ID]int64) error {
-	var names []string
-	for id := range present {
-		if _, stays := needed[id]; !stays {
-			names = append(names, id.Object(name))
-		}
-	}
-	b.totals.Deleted += len(names)
-	return segment.DeleteWithin(ctx, b.To, names, copyFactor*b.Timeout)
 }

@@ -18,6 +18,7 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/clock"
+	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/trouble"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -30,6 +31,8 @@ const (
 	reserveFile = "reserve"
 )
 
+const timeInNames = "20060102T150405.000"
+
 const advice = "nothing was changed: put back the " + IndexFile + " that belongs to these objects, restore the whole directory from a backup, " +
 	"run millrace repair to save what is left, or move the directory away to start empty"
 
@@ -40,6 +43,7 @@ type Dir struct {
 
 	reserve *reserve
 	stamp   *stamper
+	file    *fileWatch
 	stop    context.CancelFunc
 	watcher sync.WaitGroup
 }
@@ -66,6 +70,7 @@ func Open(path string, troubles *trouble.Board, c *clock.Clock) (*Dir, error) {
 		return nil, err
 	}
 	d := &Dir{Embedded: ix, reserve: newReserve(filepath.Join(path, reserveFile), troubles)}
+	d.file = &fileWatch{index: ix, dir: path, troubles: troubles}
 	watch := newClockWatch(c, last.Time)
 	if err := d.start(path, c); err != nil {
 		return nil, errors.Join(err, ix.Close())
@@ -153,6 +158,12 @@ func (d *Dir) Commit(ctx context.Context, namespace string, txns []index.Txn) (r
 	return result, err
 }
 
+// Ping implements index.Index. It also fails while the keys cannot be read, since no request could then be served.
+func (d *Dir) Ping(ctx context.Context) error {
+	_, err := d.Read(ctx, state.SystemNamespace, index.Query{})
+	return cmp.Or(d.Embedded.Ping(ctx), err)
+}
+
 // Full reports whether the disk is so full that appends are refused.
 func (d *Dir) Full() bool { return d.reserve.spent() }
 
@@ -167,6 +178,7 @@ func (d *Dir) watch(ctx context.Context, clockWatch *clockWatch) {
 			return
 		}
 		clockWatch.look()
+		d.file.look(ctx)
 		if d.reserve.restore(); ticks%stampEvery == 0 {
 			d.stamp.write(d.Survey().Origin)
 		}
@@ -177,5 +189,6 @@ func (d *Dir) watch(ctx context.Context, clockWatch *clockWatch) {
 func (d *Dir) Close() error {
 	d.stop()
 	d.watcher.Wait()
+	d.file.look(context.Background())
 	return cmp.Or(d.Embedded.Close(), d.stamp.close())
 }

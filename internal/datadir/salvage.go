@@ -79,7 +79,7 @@ func Replace(path string, images map[string]*index.Image, now time.Time) error {
 	if err := errors.Join(err, ix.Close(), os.MkdirAll(filepath.Join(path, ObjectsDir), 0o700)); err != nil {
 		return err
 	}
-	if err := os.Link(current, current+".before-repair-"+now.UTC().Format("20060102T150405.000")); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := os.Link(current, current+".before-repair-"+now.UTC().Format(timeInNames)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	if err := errors.Join(os.Rename(fresh, current), segment.SyncDir(path)); err != nil {

@@ -35,9 +35,13 @@ func (a *Auditor) AwaitShipped(ctx context.Context, name string) error {
 	return err
 }
 
-// Image returns a namespace as the bucket alone has it, while frontends may go on. It is no older than the call.
+// Image returns a namespace as the bucket has it, while frontends may go on. It is no older than the call.
+// It fails with segment.ErrDamaged if Redis or the segments show that the journal has lost something.
 func (a *Auditor) Image(ctx context.Context, name string) (*index.Image, error) {
 	m, _, err := a.namespace(name).image(ctx)
+	if errors.Is(err, errMismatch) {
+		err = fmt.Errorf("%w: %w", segment.ErrDamaged, err)
+	}
 	return m, err
 }
 
@@ -50,10 +54,20 @@ func (n *namespace) image(ctx context.Context) (m *index.Image, l *lineage, err 
 	}
 }
 
-func (n *namespace) readImage(ctx context.Context) (*index.Image, *lineage, error) {
-	l, err := n.trace(ctx, index.Standing{})
-	if err != nil {
+func (n *namespace) readImage(ctx context.Context) (_ *index.Image, l *lineage, err error) {
+	var had index.Standing
+	if n.redis != nil {
+		if had, err = n.standing(ctx); err != nil {
+			return nil, nil, err
+		}
+	}
+	if l, err = n.trace(ctx, had); err != nil {
 		return nil, nil, err
+	}
+	if l.require(n.name, had.History, had.Shipped); l.head() == 0 {
+		if err := n.checkUnused(ctx, l); err != nil {
+			return nil, l, err
+		}
 	}
 	m := index.NewImage()
 	for change, err := range n.replay(ctx, l) {

@@ -118,6 +118,9 @@ func (n *namespace) trace(ctx context.Context, had index.Standing) (l *lineage, 
 	for _, c := range l.checkpoints {
 		l.require(n.name, c.name.History, c.name.From) // its manifest may be lost, and the entries before it pruned
 	}
+	for _, m := range l.marks {
+		l.require(n.name, m.name.history, m.name.reached())
+	}
 	return l, nil
 }
 

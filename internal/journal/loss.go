@@ -28,6 +28,15 @@ type Place struct {
 	Skip    int        `json:"skip"`
 }
 
+// PlaceOf is the zero Place for a locator that names no segment.
+func PlaceOf(locator []byte) Place {
+	l, err := segment.DecodeLocator(locator)
+	if err != nil {
+		return Place{}
+	}
+	return Place{l.Segment, l.First.At, l.Skip}
+}
+
 // lossMargin is how long before the last journal object a lost commit's segment can have been made:
 // the time of an upload, a commit and a shipment, each at its slowest.
 func (j *Journal) lossMargin() time.Duration { return 3 * j.Timeout }

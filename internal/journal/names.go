@@ -32,6 +32,8 @@ const (
 	kindStart = "start" // holds a start
 	// Without its start, a history would look like one that never began, and all its commits would be passed over.
 	kindStartCopy = "start-copy"
+	// This one is followed by a commit that the journal has had and lost. It is written when only a frontend's memory tells of that.
+	kindReached = "reached"
 )
 
 func historyName(namespace string, history uint64, kind string) string {
@@ -40,6 +42,10 @@ func historyName(namespace string, history uint64, kind string) string {
 
 func fenceName(namespace string, history uint64) string {
 	return historyName(namespace, history, kindFence)
+}
+
+func reachedName(namespace string, history, commit uint64) string {
+	return historyName(namespace, history, fmt.Sprintf("%s-%016x", kindReached, commit))
 }
 
 // entryName stands for an object that holds the commits from First to Last.
@@ -76,6 +82,12 @@ func (c checkpointName) before(other checkpointName) bool {
 type historyMark struct {
 	history uint64
 	kind    string
+}
+
+// reached is the commit of a kindReached, and zero for any other.
+func (m historyMark) reached() (commit uint64) {
+	_, _ = fmt.Sscanf(m.kind, kindReached+"-%16x", &commit)
+	return commit
 }
 
 func parseHistoryName(base string) (m historyMark, ok bool) {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/trouble"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -149,6 +150,8 @@ func (n *namespace) begin(ctx context.Context, lease *index.Recovery, s start, s
 		if shipped = s.First; mark != nil {
 			first.Writes, mark = []index.Write{*mark}, nil
 		}
+		// It is written last, and so is the witness in the tally.
+		first.Writes = append(first.Writes, index.Write{Kind: index.WritePut, Key: []byte(state.ReloadKey), Value: fmt.Append(nil, s.History)})
 		if err := n.reload(ctx, lease, source, s.History, first); err != nil {
 			return index.Standing{}, err
 		}
@@ -172,7 +175,7 @@ func (n *namespace) begin(ctx context.Context, lease *index.Recovery, s start, s
 	return now, err
 }
 
-// weigh chooses the remedy, and writes nothing. With prove it reads all of the journal before it chooses to
+// weigh chooses the remedy, and changes no state. With prove it reads all of the journal before it chooses to
 // reload, so that a Redis which holds something is not wiped for a journal that turns out to be damaged.
 func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, prove bool) (*remedy, error) {
 	l, err := n.trace(ctx, had)
@@ -199,6 +202,12 @@ func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, 
 			"check --redis-url, or empty Redis to accept the bucket as it is", errMismatch, had.Shipped, had.History, end)
 	}
 	l.require(n.name, had.History, had.Shipped)
+	if k.known.History == l.head() && k.durable > l.last && had.Commit < k.durable {
+		// Or a restart would forget the loss, and a repair would not see it.
+		if err := n.putJSON(ctx, reachedName(n.name, l.head(), k.durable), struct{}{}); err != nil {
+			return nil, err
+		}
+	}
 	l.require(n.name, k.known.History, k.durable)
 	current := l.heldBy(had.History, had.Commit)
 	whole := current && r.indexFlaw == nil
@@ -253,7 +262,7 @@ func (n *namespace) checkUnused(ctx context.Context, l *lineage) error {
 		return fmt.Errorf("%w: the bucket has a checkpoint, %s, but no history", segment.ErrDamaged, l.checkpoints[0].Name)
 	}
 	for object, err := range segment.ListWithin(ctx, n.store, segment.ObjectPrefix(n.name), n.Timeout) {
-		return cmp.Or(err, fmt.Errorf("%w: the bucket has segments, such as %s, but no journal, and Redis is empty", segment.ErrDamaged, object.Name))
+		return cmp.Or(err, fmt.Errorf("%w: the bucket has segments, such as %s, but no journal", segment.ErrDamaged, object.Name))
 	}
 	return nil
 }

@@ -30,18 +30,16 @@ type remains struct {
 	// certain has the logs whose state was written after the last hole.
 	certain map[uint64]bool
 
-	// These are from all that was read.
-	placed   map[journal.Place]bool
+	// released leaves out a segment that was released after a hole, if a commit in the hole may have named it too.
 	released map[segment.ID]bool
-	express  map[uint64]bool
+
+	// These are from all that was read.
+	placed  map[journal.Place]bool
+	express map[uint64]bool
 }
 
 func newRemains() *remains {
 	return &remains{image: index.NewImage(), placed: map[journal.Place]bool{}, released: map[segment.ID]bool{}, express: map[uint64]bool{}}
-}
-
-func placeOf(l segment.Locator) journal.Place {
-	return journal.Place{Segment: l.Segment, At: l.First.At, Skip: l.Skip}
 }
 
 // Change implements journal.Remains.
@@ -54,7 +52,9 @@ func (r *remains) Change(c index.Change) error {
 		if log, ok := w.Log(); ok && r.holes != nil {
 			r.certain[log], r.reached[log] = true, max(r.reached[log], r.image.Logs[log].Next)
 		} else if w.Kind == index.WritePut && strings.HasPrefix(string(w.Key), state.ReleasedPrefix) {
-			r.released[state.ParseSegmentKey(string(w.Key))] = true
+			if id := state.ParseSegmentKey(string(w.Key)); r.holes == nil || id.Time().Before(r.horizon) {
+				r.released[id] = true
+			}
 		} else if w.Kind == index.WriteAddExtent {
 			r.noteExtent(w)
 		}
@@ -65,7 +65,7 @@ func (r *remains) Change(c index.Change) error {
 func (r *remains) noteExtent(w index.Write) {
 	e, _ := w.LogExtent() // Apply has read it
 	if l, err := segment.DecodeLocator(e.Locator); err == nil {
-		r.placed[placeOf(l)], r.express[e.Log] = true, r.express[e.Log] || l.Segment.Express()
+		r.placed[journal.PlaceOf(e.Locator)], r.express[e.Log] = true, r.express[e.Log] || l.Segment.Express()
 	}
 	if first, seen := r.firsts[e.Log]; r.holes != nil && (!seen || e.First < first) {
 		r.firsts[e.Log] = e.First
@@ -95,6 +95,7 @@ func (r *remains) Partial(cause error) {
 		r.certain[log], r.reached[log] = true, l.Next
 	}
 	clear(r.tails)
+	clear(r.released)
 }
 
 // Index implements journal.Remains.

@@ -165,6 +165,9 @@ func (r *Repair) mend(ctx context.Context, name string, left *remains) (report *
 	if left.holes != nil {
 		report.say("whatever else the lost commits changed is undone: deletes, trims, settings, producers' sequence numbers, idempotency keys and groups' offsets")
 	}
+	if left.partial {
+		report.say("a stream with no record left in a segment may be gone; if it is created again, its positions start at 0")
+	}
 	return report, errors.Join(m.keepUploads(), m.reviveNamespace(name))
 }
 

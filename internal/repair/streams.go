@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/state"
@@ -14,8 +15,14 @@ import (
 	"github.com/millrace-streams/millrace/segment"
 )
 
-// unbounded is how far a tail moves on when nothing tells how many records the stream may have had.
+// unbounded is how far a tail moves on, at least, when nothing tells how many records the stream may have had.
 const unbounded = 1 << 32
+
+// beyondEarlierRepairs is a position that grows by a million a second, so it is past all that followed
+// an earlier repair, even if the state that this one left is lost too. It stays below 2^53 for 270 years.
+func beyondEarlierRepairs(now time.Time) uint64 {
+	return 1000 * uint64(max(now.Sub(time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)).Milliseconds(), 0))
+}
 
 // mending makes the image of one namespace fit to serve.
 type mending struct {
@@ -25,7 +32,7 @@ type mending struct {
 	*Report
 	entries map[string]*stream.Stream
 	names   map[uint64]string
-	// floors has, by name, the tail of a later stream that had that name.
+	// floors has, by name, the tail of another stream that had that name.
 	floors map[string]uint64
 }
 
@@ -40,6 +47,7 @@ func (m *mending) mendStreams() error {
 		m.entries[name], m.names[s.Number], starts[s.Number] = s, name, ownStart(s)
 	}
 	if m.holes != nil {
+		m.restoreCompacted()
 		m.restoreEntries(starts)
 		m.moveTails(m.unaccounted(starts))
 	}
@@ -69,14 +77,15 @@ func ownStart(s *stream.Stream) (start uint64) {
 // It adds to starts those that were surely no forks.
 func (m *mending) restoreEntries(starts map[uint64]uint64) {
 	logs := slices.Concat(slices.Collect(maps.Keys(m.image.Logs)), slices.Collect(maps.Keys(m.image.Extents)))
-	for _, log := range slices.Compact(slices.Sorted(slices.Values(logs))) {
+	// Of two that had one name, the later takes it.
+	for _, log := range slices.Backward(slices.Compact(slices.Sorted(slices.Values(logs)))) {
 		if m.names[log] != "" || m.image.Values[state.RemovedKey(log)] != nil {
 			continue
 		}
 		uploadedAs := m.streamOf(m.image.Extents[log])
 		name := cmp.Or(string(m.image.Values[state.NameKey(log)]), uploadedAs)
 		if name == "" || m.entries[name] != nil {
-			m.floors[name], name = m.tail(log).Next, fmt.Sprint("recovered-", log)
+			m.floors[name], name = max(m.floors[name], m.tail(log).Next), fmt.Sprint("recovered-", log)
 		}
 		if m.counts[name] == m.firsts[log] {
 			starts[log] = 0
@@ -127,8 +136,10 @@ func (m *mending) moveTails(left uint64) {
 	}
 	// Segments tell of all lost appends, unless those were express or have been compacted.
 	allFound := !m.blind && !m.partial && (m.open && !m.lacksSegments() || !m.open && found == left)
+	var least uint64
 	if m.open {
-		left, m.image.Lamport = left+unbounded, m.image.Lamport+unbounded
+		least = beyondEarlierRepairs(m.Now)
+		left, m.image.Lamport = left+unbounded, max(m.image.Lamport+unbounded, least)
 	}
 	for _, name := range doubtful {
 		s := m.entries[name]
@@ -137,7 +148,7 @@ func (m *mending) moveTails(left uint64) {
 		lostEnd := l.Next + min(m.counts[name], left)
 		end := max(lostEnd, m.floors[name])
 		if !allFound || m.express[s.Number] || cmp.Or(s.StorageClass, m.DefaultStorageClass) == stream.Express {
-			end = max(end, l.Next+left)
+			end = max(end, l.Next+left, least)
 		}
 		if end > lostEnd {
 			m.image.Add(index.Extent{
@@ -227,7 +238,14 @@ func (m *mending) storeEntries() error {
 			forks[s.Origin.Source]++
 		}
 	}
+	var limited []string
 	for name, s := range m.entries {
+		if s.TTL != nil { // the lost commits may have renewed it
+			s.IdleUntil = max(s.IdleUntil, m.Now.UnixMilli()+*s.TTL*1000)
+		}
+		if !s.Deleted && (s.ExpiresAt != nil || s.RetentionAge > 0 || s.RetentionBytes > 0 || s.DeleteOnEmpty > 0) {
+			limited = append(limited, name)
+		}
 		s.Forks, s.Revision = forks[name], max(s.Revision+1, uint64(m.Now.UnixMilli()))
 		s.Deleted = s.Deleted && s.Forks > 0
 		stored, err := json.Marshal(s)
@@ -235,6 +253,10 @@ func (m *mending) storeEntries() error {
 			return err
 		}
 		m.image.Values[state.StreamKey(name)], m.image.Values[state.NameKey(s.Number)] = stored, []byte(name)
+	}
+	if len(limited) > 0 {
+		m.say("%d streams, such as %q, have an expiry or retention; if a lost commit lifted it, serve with --upkeep-interval 0 until you have lifted it again",
+			len(limited), slices.Min(limited))
 	}
 	return nil
 }

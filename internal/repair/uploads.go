@@ -28,11 +28,15 @@ type uploads struct {
 	unplaced []journal.Place
 	// counts has the records of those appends, by stream.
 	counts map[string]uint64
-	// blind is set if a kept segment does not say whose records it holds.
+	// blind is set if the counts may lack appends, because a segment cannot be read or those have been compacted.
 	blind bool
 	// streams has the stream of each append that was read, and notJSON those with a record that is no JSON.
 	streams map[journal.Place]string
 	notJSON map[string]bool
+	// compacted has the runs of compactions that no commit tells of, oldest first and without their records.
+	compacted []stream.Upload
+	// lamport follows the last of those records.
+	lamport uint64
 }
 
 func (r *Repair) findUploads(ctx context.Context, name string, left *remains) (u *uploads, err error) {
@@ -85,27 +89,36 @@ func suspects(left *remains, present map[segment.ID]int64, named map[segment.ID]
 }
 
 func (u *uploads) examine(id segment.ID, stored []byte, left *remains, named uint64) {
-	appends, err := stream.Uploads(id, stored)
+	runs, err := stream.Uploads(id, stored)
 	if err != nil {
 		u.kept, u.blind = append(u.kept, id), true
 		return
 	}
-	before, hasManifest := len(u.unplaced), false
-	for a := range appends {
-		place := journal.Place{Segment: id, At: a.At, Skip: a.Skip}
-		hasManifest, u.streams[place] = true, a.Stream
-		if slices.ContainsFunc(a.Records, func(r segment.Record) bool { return jsonscan.Check(r.Body) != nil }) {
-			u.notJSON[a.Stream] = true
+	if len(runs) == 0 || runs[0].Compacted && left.holes == nil {
+		if !left.released[id] && named < recordsIn(id, stored) {
+			u.kept, u.blind = append(u.kept, id), true
 		}
-		// The appends of a released segment had their places before the commits that are left to read.
-		if !left.placed[place] && !left.released[id] {
-			u.unplaced, u.counts[a.Stream] = append(u.unplaced, place), u.counts[a.Stream]+uint64(len(a.Records))
+		return
+	}
+	before := len(u.unplaced)
+	for _, run := range runs {
+		place := journal.PlaceOf(run.Locator)
+		if u.streams[place] = run.Stream; slices.ContainsFunc(run.Records, func(r segment.Record) bool { return jsonscan.Check(r.Body) != nil }) {
+			u.notJSON[run.Stream] = true
+		}
+		switch {
+		// The runs of a released segment had their places before the commits that are left to read.
+		case left.placed[place] || left.released[id]:
+		case run.Compacted:
+			u.lamport = max(u.lamport, run.Lamport+run.Count+run.Records[run.Count-1].LamportGap)
+			run.Records = nil
+			u.compacted, u.blind = append(u.compacted, run), true
+		default:
+			u.unplaced, u.counts[run.Stream] = append(u.unplaced, place), u.counts[run.Stream]+run.Count
 		}
 	}
-	if hasManifest && len(u.unplaced) > before {
+	if len(u.unplaced) > before {
 		u.kept = append(u.kept, id)
-	} else if !hasManifest && !left.released[id] && named < recordsIn(id, stored) {
-		u.kept, u.blind = append(u.kept, id), true
 	}
 }
 
@@ -120,8 +133,8 @@ func recordsIn(id segment.ID, stored []byte) (count uint64) {
 // streamOf returns the name under which one of a log's extents was uploaded, or nothing.
 func (u *uploads) streamOf(extents []index.Extent) string {
 	for i := range extents {
-		if l, err := segment.DecodeLocator(extents[i].Locator); err == nil && u.streams[placeOf(l)] != "" {
-			return u.streams[placeOf(l)]
+		if name := u.streams[journal.PlaceOf(extents[i].Locator)]; name != "" {
+			return name
 		}
 	}
 	return ""

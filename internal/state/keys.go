@@ -41,6 +41,9 @@ func RegisterKey(namespace string) string { return RegisterPrefix + namespace }
 // NamespaceKey holds the phase and settings of the namespace that it is in.
 const NamespaceKey = "b"
 
+// ReloadKey holds the number of the last history that began with a reload. No earlier copy of the values has that.
+const ReloadKey = "r"
+
 // LostPrefix starts every LostKey.
 const LostPrefix = "L"
 

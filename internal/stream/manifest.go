@@ -3,14 +3,18 @@ package stream
 import (
 	"bytes"
 	"encoding/binary"
-	"iter"
 
+	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/segment"
 )
 
 // A manifest is the last record of a segment, in no extent. It has the form of a command that no
 // writer may send. Its body is a list of headers: each run's stream, and its count as a uvarint.
-var manifestHeaders = segment.AddHeader(nil, "", "manifest")
+// In a compacted segment, the rest of the run's extent follows the count.
+var (
+	manifestHeaders  = segment.AddHeader(nil, "", "manifest")
+	compactedHeaders = segment.AddHeader(nil, "", "compacted")
+)
 
 // manifestOverhead is about what a run takes in a manifest, besides its name.
 const manifestOverhead = 6
@@ -25,47 +29,79 @@ func addManifest(b *segment.Builder, batch []*write) {
 	b.Add(&segment.Record{Headers: manifestHeaders, Body: runs})
 }
 
-// Upload is the records of one append, as a segment holds them.
+// Upload is one run of a segment: the records of an append, or of an extent that a compaction made.
 type Upload struct {
 	Stream string
-	// At and Skip are those of the locator that a commit of the append would have.
-	At      int64
-	Skip    int
+	// Extent has the run's locator and count. If Compacted is set, it is the whole extent.
+	index.Extent
+	Compacted bool
+	// Freed is the Freed of a compacted run's stream.
+	Freed   uint64
 	Records []segment.Record
 }
 
-// Uploads yields the appends of a whole segment, or nothing if it has no manifest.
-func Uploads(id segment.ID, stored []byte) (iter.Seq[Upload], error) {
+func (u *Upload) numbers() []*uint64 {
+	return []*uint64{&u.Count, &u.Log, &u.First, &u.Lamport, &u.Floor, &u.Before, &u.Bytes, &u.MaxTime, &u.Arrived, &u.Freed}
+}
+
+// EndCompacted adds the manifest of a compacted segment, so that its records can be placed without the index.
+func EndCompacted(b *segment.Builder, runs []Upload) {
+	var body segment.Headers
+	for i := range runs {
+		var numbers []byte
+		for _, n := range runs[i].numbers() {
+			numbers = binary.AppendUvarint(numbers, *n)
+		}
+		body = segment.AddHeader(body, runs[i].Stream, numbers)
+	}
+	b.StartRun(0)
+	b.Add(&segment.Record{Headers: compactedHeaders, Body: body})
+}
+
+// Uploads returns the runs of a whole segment, or none if it has no manifest.
+func Uploads(id segment.ID, stored []byte) (uploads []Upload, err error) {
 	directory, err := segment.DecodeDirectory(id, stored)
 	if err != nil {
 		return nil, err
 	}
+	type place struct{ block, skip int }
 	var (
 		records []segment.Record
-		places  []Upload
+		places  []place
 	)
-	for _, e := range directory.Entries {
+	for number, e := range directory.Entries {
 		from := min(directory.HeadSize+int(e.At), len(stored))
 		block, err := segment.DecodeBlock(id, e.BlockRef, stored[from:min(from+e.Size, len(stored))])
 		if err != nil {
 			return nil, err
 		}
 		for i := range block.Len() {
-			records, places = append(records, block.Record(i)), append(places, Upload{At: e.At, Skip: i})
+			records, places = append(records, block.Record(i)), append(places, place{number, i})
 		}
 	}
-	return func(yield func(Upload) bool) {
-		last := len(records) - 1
-		if last < 0 || !bytes.Equal(records[last].Headers, manifestHeaders) {
-			return
+	last := len(records) - 1
+	compacted := last >= 0 && bytes.Equal(records[last].Headers, compactedHeaders)
+	if last < 0 || !compacted && !bytes.Equal(records[last].Headers, manifestHeaders) {
+		return nil, nil
+	}
+	at := 0
+	for stream, numbers := range segment.Headers(records[last].Body).All() {
+		u := Upload{Stream: string(stream), Compacted: compacted}
+		for _, n := range u.numbers() {
+			var size int
+			*n, size = binary.Uvarint(numbers)
+			numbers = numbers[max(size, 0):]
 		}
-		at := 0
-		for stream, size := range segment.Headers(records[last].Body).All() {
-			count, _ := binary.Uvarint(size)
-			u, end := places[at], at+int(min(count, uint64(last-at)))
-			if u.Stream, u.Records, at = string(stream), records[at:end], end; !yield(u) {
-				return
-			}
+		if u.Count == 0 || u.Count > uint64(last-at) {
+			break
 		}
-	}, nil
+		first, end := places[at], at+int(u.Count)
+		u.Locator = segment.Locator{
+			Segment: id, HeadSize: directory.HeadSize, First: directory.Entries[first.block].BlockRef,
+			Skip: first.skip, Blocks: places[end-1].block - first.block + 1,
+		}.Encode()
+		u.Records, at = records[at:end], end
+		uploads = append(uploads, u)
+	}
+	return uploads, nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/event"
+	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/internal/stream"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -62,6 +63,9 @@ func (p *pass) compact(ctx context.Context, plan *plan) error {
 	for i, g := range groups {
 		extents[i] = join(builder, g)
 	}
+	if err := p.addManifest(ctx, builder, extents); err != nil {
+		return err
+	}
 	s := builder.Finish()
 	upload, cancel := context.WithTimeout(ctx, uploadFactor*p.State.Timeout())
 	defer cancel()
@@ -85,6 +89,29 @@ func (p *pass) compact(ctx context.Context, plan *plan) error {
 		}
 	}
 	p.Logger.Debug("compacted", "namespace", p.name, "extents", len(extents), "object", s.ID.Object(p.name), "bytes", len(s.Bytes))
+	return nil
+}
+
+func (p *pass) addManifest(ctx context.Context, builder *segment.Builder, extents []index.Extent) error {
+	runs := make([]stream.Upload, 0, len(extents))
+	for page := range slices.Chunk(extents, keyPage) {
+		keys := make([]string, len(page))
+		for i := range page {
+			keys[i] = state.NameKey(page[i].Log)
+		}
+		names, err := p.State.Read(ctx, p.name, index.Query{Keys: keys})
+		if err != nil {
+			return err
+		}
+		for i, e := range page {
+			run := stream.Upload{Stream: string(names.Values[i]), Extent: e}
+			if facts := p.logs[e.Log]; facts != nil {
+				run.Freed = facts.freed
+			}
+			runs = append(runs, run)
+		}
+	}
+	stream.EndCompacted(builder, runs)
 	return nil
 }
 

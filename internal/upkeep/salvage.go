@@ -159,7 +159,7 @@ func (p *pass) journaledPlaces(ctx context.Context, since time.Time, wanted func
 				return nil, false, err
 			}
 			if wanted(l.Segment) {
-				placed[journal.Place{Segment: l.Segment, At: l.First.At, Skip: l.Skip}] = true
+				placed[journal.PlaceOf(e.Locator)] = true
 			}
 		}
 	}
@@ -182,9 +182,10 @@ func (p *pass) salvageSegment(ctx context.Context, id segment.ID, wanted func(jo
 		return 0, nil
 	}
 	var records []segment.Record
-	for u := range uploads {
+	for _, u := range uploads {
 		// If a salvage's own append was lost, so was the removal of its mark, and it is done again.
-		if u.Stream == LostAndFound || !wanted(journal.Place{Segment: id, At: u.At, Skip: u.Skip}) {
+		// The records of a compaction that was lost are still where they were.
+		if u.Stream == LostAndFound || u.Compacted || !wanted(journal.PlaceOf(u.Locator)) {
 			continue
 		}
 		for i := range u.Records {

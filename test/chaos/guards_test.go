@@ -143,7 +143,7 @@ var mutants = []mutant{
 	},
 	{
 		"no move of a tail that is in doubt", "internal/repair/streams.go",
-		"end = max(end, l.Next+left)", "",
+		"end = max(end, l.Next+left, least)", "",
 		byTest(endToEnd, "TestRepairGivesNoPositionTwice/middle"),
 	},
 }
