@@ -36,18 +36,25 @@ func (r *reading) sse() error {
 	follower := r.view.Follow()
 	defer follower.Close()
 
+	asText, err := r.takesText()
+	if err != nil {
+		return err
+	}
+	format := "durable-sse-text"
+	if !asText {
+		format = "durable-sse-base64"
+	}
 	var events []byte
 	cursor := nextCursor(r.cursor, time.Now())
 	for first := true; ; first = false {
 		data := stream.Frame{Next: r.Seq, Held: r.held}
-		var err error
 		if r.Seq < r.view.Next {
-			if data, err = r.nextPage("durable-sse"+r.held, dataEventAfter(r.held)); err != nil {
+			if data, err = r.nextPage(format+r.held, dataEventAfter(r.held, asText)); err != nil {
 				return err
 			}
 		}
 		if first {
-			r.startSSE()
+			r.startSSE(asText)
 		}
 		moved, ended := data.Next > r.Seq, r.view.Closed && data.Next == r.view.Next
 		r.offset, events = offsetOf(r.view.Stream, data.Next), events[:0]
@@ -70,8 +77,19 @@ func (r *reading) sse() error {
 	}
 }
 
-func (r *reading) startSSE() {
-	if !isText(&r.view.Config) {
+// takesText is false also for a client whose other reads have given it the start of a character, since no text can carry the rest.
+// The protocol's libraries ask for any type and heed the header. An EventSource cannot see it, and gets the whole character.
+func (r *reading) takesText() (bool, error) {
+	v, h := r.view, r.R.Header
+	if !isText(&v.Config) || v.IsJSON() || r.start != "" || r.held != "" || h.Get("Accept") != "*/*" || h.Get(headerLastEventID) != "" {
+		return isText(&v.Config), nil
+	}
+	before, err := bytesBefore(r.Context(), v, r.Seq)
+	return unfinished(before) == 0, err
+}
+
+func (r *reading) startSSE(asText bool) {
+	if !asText {
 		r.W.Header().Set("Stream-SSE-Data-Encoding", "base64")
 	}
 	r.StartSSE()
@@ -80,14 +98,14 @@ func (r *reading) startSSE() {
 const dataEventHead = "event: data\n"
 
 // dataEventAfter returns an encoder of one data event, which goes on from the bytes that the last one held back.
-func dataEventAfter(held string) encoder {
+func dataEventAfter(held string, text bool) encoder {
 	return func(ctx context.Context, v *stream.View, seq, end uint64, buf *handlers.Buffer) (stream.Frame, error) {
 		const idRoom = 96
 		page, err := pageAfter(held)(ctx, v, seq, end, &handlers.Buffer{Reserve: buf.Reserve})
 		if err != nil || page.Count == 0 { // only command records
 			return stream.Frame{Next: page.Next, Held: held}, err
 		}
-		content, text := page.Bytes, isText(&v.Config)
+		content := page.Bytes
 		if text && !v.IsJSON() {
 			if content, page.Held, err = wholeCharacters(ctx, v, seq, content); err != nil || len(content) == 0 {
 				page.Bytes = nil

@@ -134,6 +134,21 @@ func TestWorkIsBounded(t *testing.T) {
 	require.Equal(t, []string{"data does not match its schema, and is too large to say where"}, problems(t, `{"items":{"required":["b"]}}`, many))
 }
 
+func TestOneMatchCannotSpendTheWorkOfAWholeBatch(t *testing.T) {
+	compiled, err := compile([]byte(`{"pattern":"^(?=a)(a+)+$"}`))
+	require.NoError(t, err)
+	require.Contains(t, compiled.check([]byte(`"`+strings.Repeat("a", 22)+`b"`), new(maxSteps))[0].Issue, "too much work")
+}
+
+func TestACountedRepeatCostsAnOrdinaryTextLittle(t *testing.T) {
+	compiled, err := compile([]byte(`{"pattern":"^[a-z ]{1,1000}$"}`))
+	require.NoError(t, err)
+	steps := maxSteps
+	for range 1000 { // a full batch
+		require.Empty(t, compiled.check([]byte(`"`+strings.Repeat("a", 900)+`"`), &steps))
+	}
+}
+
 func TestPatternsAreECMAUnlessOnlyRE2CanReadThem(t *testing.T) {
 	for _, row := range [][3]string{ // a pattern, a text that it matches, and one that it does not
 		{`^(?!^[-+.]*$)[+-]?0*\d*\.?\d*$`, "-1.50", "+."},

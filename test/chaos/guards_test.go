@@ -146,4 +146,39 @@ var mutants = []mutant{
 		"end = max(end, l.Next+left, least)", "",
 		byTest(endToEnd, "TestRepairGivesNoPositionTwice/middle"),
 	},
+	{
+		"no doubt of a release after a hole", "internal/repair/remains.go",
+		"r.holes == nil || id.Time().Before(r.horizon)", "true",
+		byTest(endToEnd, "TestRepairLooksIntoASegmentThatWasReleased"),
+	},
+	{
+		"no jump past an earlier repair", "internal/repair/streams.go",
+		"least = beyondEarlierRepairs(m.Now)", "",
+		byTest(endToEnd, "TestRepairPutsCompactedRecordsBack"),
+	},
+	{
+		"no mark of a commit that the journal has lost", "internal/journal/lineage.go",
+		"m.name.reached())", "0)",
+		byTest(endToEnd, "TestALossThatOnlyAFrontendKnowsOf"),
+	},
+	{
+		"no look for the newest member of a set", "index/fence.lua",
+		"return #redis.pcall('ZRANGEBYLEX', key, '[' .. member, '[' .. member) end", "return 0 end",
+		byTest(endToEnd, "TestAKeyFromAnOlderCopy/extents"),
+	},
+	{
+		"no look at the name of the index file", "index/embedded_file.go",
+		"\t\treturn ErrMoved\n", "\t\treturn nil\n",
+		byTest(endToEnd, "TestAnIndexFileThatIsTakenFromARunningServer"),
+	},
+	{
+		"no look at the origin of the open index file", "index/embedded_file.go",
+		"found != e.survey.Origin {", "found != e.survey.Origin && false {",
+		byTest(endToEnd, "TestAnOlderIndexFileCopiedOver"),
+	},
+	{
+		"no comparison of a backup with its source", "internal/backup/backup.go",
+		"c.checkNoWorse(ctx, m); err != nil", "c.checkNoWorse(ctx, m); err != nil && false",
+		byTest(endToEnd, "TestABackupDoesNotFollow/the_newest"),
+	},
 }

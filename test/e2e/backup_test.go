@@ -115,15 +115,56 @@ func TestABackupOverwritesNothingElseAndNamesDamage(t *testing.T) {
 	require.Contains(t, run(1, "backup", "--to", dir), "a backup of the deployment")
 
 	stored := segments(t, c.Bucket)
+	whole := c.Bucket.Get(t, stored[0])
 	flipLastBit(t, c.Bucket, stored[0])
 	c.Bucket.Delete(t, stored[1])
 	target := testenv.NewBucket(t)
 	report := run(1, "backup", "--to", "s3://"+target.Name)
 	require.Contains(t, report, fmt.Sprintf("object %s is copied as it is: damaged", stored[0]))
 	require.Contains(t, report, fmt.Sprintf("object %s: missing", stored[1]))
-	require.Equal(t, 2, strings.Count(strings.Join(target.Keys(t), " "), "/segments/"))
+	require.Equal(t, 2, strings.Count(strings.Join(target.Keys(t), " "), "millrace/segments/"))
+	require.Contains(t, run(1, "backup", "--to", "s3://"+target.Name), "is copied as it is", "for as long as it is damaged")
+	c.Bucket.Put(t, stored[0], whole)
+	require.NotContains(t, run(1, "backup", "--to", "s3://"+target.Name), stored[0])
+	require.Equal(t, whole, target.Get(t, stored[0]))
+	require.NotContains(t, strings.Join(target.Keys(t), " "), "/damaged/")
 
 	// The first run writes this last.
 	target.Delete(t, "deployment")
 	requireNoStart(t, "never finished", target.Env(), "--redis-url", testenv.StartRedis(t).URL, "--s3-endpoint", target.Endpoint, "--s3-bucket", target.Name, "--anonymous")
+}
+
+func TestABackupDoesNotFollowASourceThatHasLostRecords(t *testing.T) {
+	t.Parallel()
+	for name, harm := range map[string]func(*testing.T, *testenv.Cluster){
+		"the newest commit": func(t *testing.T, c *testenv.Cluster) {
+			c.Bucket.Delete(t, slices.Max(objectsUnder(t, c, "millrace/journal/")))
+			forgetRedis(t, c)
+		},
+		"the journal": func(t *testing.T, c *testenv.Cluster) {
+			deleteUnder(t, c, "millrace/journal/", "millrace/histories/")
+			forgetRedis(t, c)
+		},
+		"all but the deployment": func(t *testing.T, c *testenv.Cluster) {
+			forgetRedis(t, c)
+			deleteUnder(t, c, "millrace/", "_system/")
+		},
+		"the segment of a compaction": func(t *testing.T, c *testenv.Cluster) {
+			uploaded, keeper := segments(t, c.Bucket), c.AddFrontend(fastUpkeep...)
+			awaitSwept(t, c.Bucket, uploaded)
+			keeper.Kill()
+			deleteUnder(t, c, "millrace/segments/")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c, target := testenv.StartCluster(t, 1, noUpkeep...), testenv.NewBucket(t)
+			want := filled(t, c.Frontends[0].Client, "a", 34)
+			run := commandsWith(t, c.Bucket.Env(), "--s3-endpoint", c.Bucket.Endpoint, "--s3-bucket", c.Bucket.Name, "--to", "s3://"+target.Name)
+			run(0, "backup")
+			harm(t, c)
+			require.Regexp(t, "has lost what this backup holds|but no journal", run(1, "backup"))
+			require.Equal(t, want, stream("a").readAll(t, restored(t, target, noUpkeep...).Frontends[0].Client))
+		})
+	}
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
 	"testing"
@@ -16,6 +17,8 @@ func TestConditionalAndRepeatedAppends(t *testing.T) {
 		"if-match-forms":  testIfMatchForms,
 		"idempotency-key": testDurableIdempotencyKey,
 		"repeat-first":    testRepeatComesBeforeOtherRules,
+		"condition-first": testConditionComesBeforeSchemas,
+		"repeated-fork":   testRepeatedFork,
 	}.run(t)
 }
 
@@ -65,7 +68,8 @@ func testIfMatchForms(t *testing.T, a, b testenv.Client) {
 	send(http.StatusOK, offset(7), asProducer("p", 1)...)
 
 	a.Do(t, http.MethodPut, s.path(), "", jsonWith("If-None-Match", "*")...).Require(t, http.StatusPreconditionFailed)
-	a.Do(t, http.MethodPost, s.path(), "", "Stream-Closed", "true", "If-Match", offset(7)).Require(t, http.StatusPreconditionFailed)
+	refused := a.Do(t, http.MethodPost, s.path(), "", "Stream-Closed", "true", "If-Match", offset(7)).Require(t, http.StatusPreconditionFailed)
+	require.Empty(t, refused.Header.Get("Stream-Closed"))
 	requireNextOffset(t, 8, a.Do(t, http.MethodDelete, s.path(), "", "If-Match", offset(7)).Require(t, http.StatusPreconditionFailed))
 	a.Do(t, http.MethodDelete, s.path(), "", "If-Match", offset(8)).Require(t, http.StatusNoContent)
 	a.Do(t, http.MethodPut, s.path(), "", jsonWith("If-None-Match", "*")...).Require(t, http.StatusCreated)
@@ -126,4 +130,33 @@ func testRepeatComesBeforeOtherRules(t *testing.T, a, b testenv.Client) {
 	a.Do(t, http.MethodPost, s.path(), "", "Stream-Closed", "true").Require(t, http.StatusNoContent)
 	repeat(b)
 	require.Equal(t, "[1,2,1,2]", b.Do(t, http.MethodGet, s.path(), "").Body)
+}
+
+// A writer that repeats a conditional append learns from the refusal that it may be in, which a 400 would deny.
+func testConditionComesBeforeSchemas(t *testing.T, a, b testenv.Client) {
+	s := createStream(t, a, "conditions")
+	send := func(c testenv.Client, at int, seq string) (statuses []int) {
+		return []int{
+			c.Do(t, http.MethodPost, s.path(), "1", jsonWith("If-Match", offset(at))...).Status,
+			c.Do(t, http.MethodPost, s.path(), "1", jsonWith("Stream-Seq", seq)...).Status,
+			c.Do(t, http.MethodPost, "/v1/streams/conditions/records", fmt.Sprintf(`{"records":[{"body":"1"}],"match_seq_num":%d}`, at), asJSON...).Status,
+		}
+	}
+	require.Equal(t, []int{http.StatusNoContent, http.StatusNoContent, http.StatusPreconditionFailed}, send(a, 0, "a"))
+	a.Do(t, http.MethodPut, eventStream(s).schema("record"), `{"type":"object"}`)
+	a.Do(t, http.MethodPatch, eventStream(s).path(), `{"schema_enforcement":true}`).Require(t, http.StatusOK)
+	require.Equal(t, []int{http.StatusPreconditionFailed, http.StatusConflict, http.StatusPreconditionFailed}, send(b, 0, "a"))
+	for _, status := range send(b, 2, "b") {
+		require.Contains(t, []int{http.StatusBadRequest, http.StatusUnprocessableEntity}, status)
+	}
+	b.Do(t, http.MethodPost, s.path(), "{}", jsonWith("Stream-Seq", "b")...).Require(t, http.StatusNoContent)
+}
+
+func testRepeatedFork(t *testing.T, a, b testenv.Client) {
+	source := createStream(t, a, "forked")
+	headers := jsonWith("Stream-Forked-From", source.path(), "Stream-Fork-Offset", source.offsetAfter(t, a, "1"))
+	a.Do(t, http.MethodPut, "/v1/stream/its-fork", "", headers...).Require(t, http.StatusCreated)
+	a.Do(t, http.MethodDelete, source.path(), "").Require(t, http.StatusNoContent)
+	b.Do(t, http.MethodPut, "/v1/stream/its-fork", "", headers...).Require(t, http.StatusOK)
+	b.Do(t, http.MethodPut, "/v1/stream/another-fork", "", headers...).Require(t, http.StatusConflict)
 }

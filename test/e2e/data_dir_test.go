@@ -55,6 +55,38 @@ func TestAnIndexFileThatDoesNotFitStopsTheStart(t *testing.T) {
 	require.Equal(t, want, stream("a").readAll(t, server.Client))
 }
 
+func TestAnIndexFileThatIsTakenFromARunningServerIsRescued(t *testing.T) {
+	t.Parallel()
+	server := testenv.StartEmbedded(t, fastUpkeep...)
+	dir, want := directory(server.DataDir), filled(t, server.Client, "a", 2)
+	dir.Delete(t, indexFile)
+	requireRetryLater(t, server.Do(t, http.MethodPost, "/v1/stream/a", "1", asJSON...))
+	awaitTrouble(t, server, "index_damaged", http.StatusServiceUnavailable, "rename index.db.rescued-")
+	require.Equal(t, want, stream("a").readAll(t, server.Client))
+	server.Kill()
+
+	rescued, err := filepath.Glob(filepath.Join(server.DataDir, indexFile+".rescued-*"))
+	require.NoError(t, err)
+	require.Len(t, rescued, 1)
+	require.NoError(t, os.Rename(rescued[0], filepath.Join(server.DataDir, indexFile)))
+	server.Restart()
+	require.Equal(t, want, stream("a").readAll(t, server.Client))
+}
+
+func TestAnOlderIndexFileCopiedOverARunningServersIsNotBelieved(t *testing.T) {
+	t.Parallel()
+	server := testenv.StartEmbedded(t, noUpkeep...)
+	dir := directory(server.DataDir)
+	filled(t, server.Client, "a", 2)
+	older := dir.Get(t, indexFile)
+	stream("a").append(t, server.Client, `"newer"`)
+	dir.Put(t, indexFile, older)
+	require.GreaterOrEqual(t, server.Do(t, http.MethodPost, "/v1/stream/a", "1", asJSON...).Status, http.StatusInternalServerError)
+	awaitTrouble(t, server, "index_damaged", http.StatusServiceUnavailable, "overwritten while in use")
+	server.Kill()
+	requireNoStart(t, "is an older copy", nil, "--data-dir", server.DataDir)
+}
+
 func TestRepairTakesOverFromAnOlderOrLostIndexFile(t *testing.T) {
 	t.Parallel()
 	for _, kept := range []string{"older", "empty"} {

@@ -17,7 +17,7 @@ func TestLibrariesOnDurableStreams(t *testing.T) {
 	for _, result := range testenv.RunVitest(t, "durable_clients.test.js", "SERVER_URL="+testenv.Alternate(t, cluster.Frontends...).URL) {
 		outcomes[result.Status]++
 	}
-	require.Equal(t, map[string]int{"passed": 5}, outcomes)
+	require.Equal(t, map[string]int{"passed": 7}, outcomes)
 }
 
 func TestTheReleasedCommandLineStillWorks(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -111,6 +112,36 @@ func TestEachPartOfTheIndexIsRebuiltWhenItIsLostOrDamaged(t *testing.T) {
 		require.Greater(t, starts(), before, "%s was noticed", name)
 	}
 	awaitTrouble(t, s.Frontends[0], "index_damaged", http.StatusOK, "lost or damaged")
+}
+
+// The size of a key does not show these.
+func TestAKeyFromAnOlderCopyOfTheSameSizeIsNoticed(t *testing.T) {
+	t.Parallel()
+	for name, key := range map[string]string{"extents": "extents", "listed": "listed", "values": "values", "values, after a rebuild": "values"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := testenv.StartCluster(t, 1, "--upkeep-interval", "50ms", "--sweep-grace", "300ms")
+			f, redis := c.Frontends[0].Client, c.Redis.Client()
+			size := func() string { return redis.HGet(t.Context(), defaultKeys+"meta", "tally").Val() }
+			sizes := regexp.MustCompile(`\d+ values, \d+ listed, \d+ extents`)
+			awaitUpkeep(t, f, c.Bucket) // which makes the keys that upkeep keeps
+			filled(t, f, "old", 1)
+			testenv.WaitFor(t, "upkeep to rest", func() bool { return strings.Contains(size(), " 1 listed, 1 extents") })
+			older, before := redis.Dump(t.Context(), defaultKeys+key).Val(), sizes.FindString(size())
+			f.Do(t, http.MethodDelete, "/v1/stream/old", "").Require(t, http.StatusNoContent)
+			want := filled(t, f, "new", 1)
+			testenv.WaitFor(t, "the sizes of before", func() bool { return sizes.FindString(size()) == before })
+			if name != key {
+				require.NoError(t, redis.Del(t.Context(), defaultKeys+"listed").Err())
+				require.Equal(t, []string{"new"}, listedNames(t, f.Do(t, http.MethodGet, "/v1/streams", "")))
+			}
+			require.NoError(t, redis.RestoreReplace(t.Context(), defaultKeys+key, 0, older).Err())
+
+			other := c.AddFrontend().Client
+			require.Equal(t, []string{"new"}, listedNames(t, other.Do(t, http.MethodGet, "/v1/streams", "")))
+			require.Equal(t, want, stream("new").readAll(t, other))
+		})
+	}
 }
 
 func TestUpkeepDeletesNothingForALostKey(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -165,11 +166,7 @@ func TestRepairSavesTheRecordsOfALostJournalOrCheckpoint(t *testing.T) {
 			t.Parallel()
 			c, want := startFolded(t)
 			forgetRedis(t, c)
-			for _, prefix := range prefixes {
-				for _, key := range objectsUnder(t, c, prefix) {
-					c.Bucket.Delete(t, key)
-				}
-			}
+			deleteUnder(t, c, prefixes...)
 			f, uploaded := c.AddFrontend(fastUpkeep...), segments(t, c.Bucket)
 			requireRetryLater(t, f.Do(t, http.MethodGet, "/v1/stream/a", ""))
 			commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply")
@@ -180,4 +177,101 @@ func TestRepairSavesTheRecordsOfALostJournalOrCheckpoint(t *testing.T) {
 			require.GreaterOrEqual(t, len(slices.DeleteFunc(segments(t, c.Bucket), func(key string) bool { return !slices.Contains(uploaded, key) })), 34)
 		})
 	}
+}
+
+func deleteUnder(t *testing.T, c *testenv.Cluster, prefixes ...string) {
+	for _, prefix := range prefixes {
+		for _, key := range objectsUnder(t, c, prefix) {
+			c.Bucket.Delete(t, key)
+		}
+	}
+}
+
+func TestRepairPutsCompactedRecordsBackInTheirPlaces(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 1, noUpkeep...)
+	var want []string
+	for i, record := range filled(t, c.Frontends[0].Client, "a", 34) {
+		want = append(want, fmt.Sprint(i, " ", record))
+	}
+	uploaded := segments(t, c.Bucket)
+	c.AddFrontend(fastUpkeep...)
+	awaitSwept(t, c.Bucket, uploaded)
+
+	// The second loss takes all that the first repair wrote, and the record after it.
+	given := len(want)
+	for range 2 {
+		forgetRedis(t, c)
+		deleteUnder(t, c, "millrace/checkpoints/", "millrace/journal/", "millrace/histories/")
+		require.Contains(t, commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply"), "put back in 1 streams")
+		f, before := c.AddFrontend().Client, segments(t, c.Bucket)
+		require.Equal(t, want, recordsOf(t, f, "a", 0))
+		next := stream("a").append(t, f, `"after"`)
+		require.Greater(t, next, given)
+		given = next
+		deleteUnder(t, c, slices.DeleteFunc(segments(t, c.Bucket), func(key string) bool { return slices.Contains(before, key) })...)
+	}
+}
+
+// A segment is released when one of its streams goes, though a lost commit may have put another's records in it.
+func TestRepairLooksIntoASegmentThatWasReleasedAfterTheHole(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 1, "--upkeep-interval", "0", "--flush-interval", "1s")
+	before := c.Frontends[0].Client
+	createStream(t, before, "stays")
+	filled(t, before, "goes", 1) // so that the next two appends wait, and share a segment
+	lost := newEntries(t, c, func() {
+		answer := inBackground(t, before, http.MethodPost, stream("goes").path(), "1", asJSON...)
+		stream("stays").append(t, before, `"`+strings.Repeat("x", 100)+`"`)
+		testenv.Receive(t, "the answer", answer).Require(t, http.StatusNoContent)
+	})
+	require.Len(t, segments(t, c.Bucket), 2)
+	before.Do(t, http.MethodDelete, stream("goes").path(), "").Require(t, http.StatusNoContent)
+	keeper := c.AddFrontend("--upkeep-interval", "50ms")
+	testenv.WaitFor(t, "the release", func() bool {
+		return c.Redis.Client().ZLexCount(t.Context(), defaultKeys+"listed", "[G", "(H").Val() > 0
+	})
+	keeper.Terminate()
+	require.Zero(t, keeper.Wait())
+	forgetRedis(t, c)
+	deleteUnder(t, c, lost...)
+
+	require.Contains(t, commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply"), `"stays": records 0 to 0 are lost`)
+	f := c.AddFrontend(fastUpkeep...).Client
+	require.Greater(t, stream("stays").append(t, f, "2"), 1)
+	awaitSalvaged(t, f, `"xxx`)
+}
+
+func TestRepairLetsNoStreamExpireForALostRenewal(t *testing.T) {
+	t.Parallel()
+	const ttl = 5 * time.Second
+	c := testenv.StartCluster(t, 1, noUpkeep...)
+	before := c.Frontends[0].Client
+	before.Do(t, http.MethodPut, "/v1/stream/dated", "", jsonWith("Stream-Expires-At", "2099-01-01T00:00:00Z")...).Require(t, http.StatusCreated)
+	before.Do(t, http.MethodPut, "/v1/stream/idle", "1", jsonWith("Stream-TTL", fmt.Sprint(ttl.Seconds()))...).Require(t, http.StatusCreated)
+	expired := time.Now().Add(ttl + 2*time.Second)
+	lost := newEntries(t, c, func() { stream("dated").append(t, before, "1") })
+	forgetRedis(t, c)
+	flipLastBit(t, c.Bucket, lost[0])
+	f := c.AddFrontend().Client
+	testenv.WaitFor(t, "the deadline that is left", func() bool { return time.Now().After(expired) })
+
+	require.Contains(t, commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply"), `such as "dated", have an expiry`)
+	waitForStatus(t, f, "/v1/stream/idle", http.StatusOK)
+}
+
+func TestALossThatOnlyAFrontendKnowsOfOutlivesIt(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 1, noUpkeep...)
+	witness := c.Frontends[0]
+	filled(t, witness.Client, "a", 1)
+	deleteUnder(t, c, newEntries(t, c, func() { stream("a").append(t, witness.Client, `"lost"`) })...)
+	require.NoError(t, c.Redis.Client().Del(t.Context(), c.Redis.Client().Keys(t.Context(), defaultKeys+"*").Val()...).Err())
+	requireRetryLater(t, witness.Do(t, http.MethodPost, "/v1/stream/a", "1", asJSON...))
+	witness.Restart()
+	requireRetryLater(t, witness.Do(t, http.MethodGet, "/v1/stream/a", ""))
+
+	require.Contains(t, commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply"), `"a": records 1 to`)
+	waitForStatus(t, witness.Client, "/v1/streams/a", http.StatusOK)
+	require.Greater(t, stream("a").append(t, witness.Client, "2"), 2)
 }

@@ -20,7 +20,7 @@ func TestS2TypeScriptSDK(t *testing.T) {
 	for _, result := range results {
 		outcomes[result.Status]++
 	}
-	require.Equal(t, map[string]int{"passed": 18}, outcomes)
+	require.Equal(t, map[string]int{"passed": 20}, outcomes)
 	requireAllServed(t, b)
 	for _, victim := range victims {
 		testenv.Receive(t, "a frontend to have been killed", victim.Exited())

@@ -91,6 +91,8 @@ func testSlashesInPaths(t *testing.T, a, b testenv.Client) {
 	for _, path := range []string{"/healthz/", "/v2/streams/", "/v2/streams/slashed/", "/v1/streams/", "/streams/slashed/records/tail/"} {
 		b.Do(t, http.MethodGet, path, "").Require(t, http.StatusOK)
 	}
+	a.Do(t, http.MethodPut, "/v2/limits/streams/slashed/", `{"publish":{"events_per_minute":99}}`).Require(t, http.StatusOK)
+	b.Do(t, http.MethodGet, "/v2/limits/streams/slashed", "").Require(t, http.StatusOK)
 	require.Empty(t, createStream(t, a, s+"/").readAll(t, b), "there it is part of the name")
 
 	createStream(t, a, "team/chat")

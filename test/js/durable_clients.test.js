@@ -22,6 +22,18 @@ test("the client gets a whole history in one request", async () => {
   expect(response.upToDate).toBe(true);
 });
 
+test.for(["sse", "long-poll"])("the client joins a text in the middle of a character, over %s", async (live) => {
+  const [url, text] = [`${SERVER_URL}/v1/stream/tokens-${live}`, Buffer.from("你好，世界")];
+  const send = (method, body) => fetch(url, { method, headers: { "Content-Type": "text/plain" }, body });
+  await send("PUT", text.subarray(0, 4));
+  const response = await stream({ url, live });
+  onTestFinished(() => response.cancel());
+  const chunks = [];
+  response.subscribeBytes(({ data }) => void chunks.push(data));
+  await send("POST", text.subarray(4));
+  await expect.poll(() => Buffer.concat(chunks).toString(), PATIENCE).toBe(text.toString());
+});
+
 test.for(["sse", "long-poll"])("Yjs loses no edit through compactions, over %s", async (liveMode) => {
   const server = new YjsServer({ port: 0, host: "127.0.0.1", dsServerUrl: SERVER_URL, compactionThreshold: 300 });
   const baseUrl = `${await server.start()}/v1/yjs/notes`;

@@ -145,6 +145,17 @@ describe.each(["fetch", "s2s"])("over %s", (transport) => {
     await Promise.all([fromStart.return(), fromTail.return()]);
   });
 
+  test("a follower of a stream that is deleted and made again skips none of the new one", async () => {
+    const [a, b] = openTwice("again");
+    await a.append(batch(["1", "2", "3"]));
+    const records = (await b.readSession(from(2)))[Symbol.asyncIterator]();
+    expect((await records.next()).value.body).toBe("3");
+    await connect(BALANCER).basin(basin).streams.delete({ stream: "again" });
+    await a.append(batch(["a", "b", "c", "d"]));
+    expect(await records.next().then(({ value }) => value.body, (error) => error.status)).toBeOneOf(["a", 404, 409]);
+    await records.return();
+  });
+
   test("nothing lands behind a failed batch", async () => {
     const [a, b] = openTwice("failure");
     const session = await a.appendSession();
