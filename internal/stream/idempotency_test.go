@@ -27,7 +27,7 @@ func TestAReceiptHoldsForADay(t *testing.T) {
 			advanceClock(24 * time.Hour)
 			repeat, err := s.frontend().Append(t.Context(), orders, once("k", "a"))
 			require.NoError(t, err)
-			require.Equal(t, &Receipt{First: 1, Time: first.Time, Note: []byte("note a")}, repeat.Original)
+			require.Equal(t, &Receipt{First: 1, Lamport: 1, Time: first.Time, Note: []byte("note a")}, repeat.Original)
 			_, err = f.Append(t.Context(), orders, once("k", "b"))
 			require.ErrorIs(t, err, ErrKeyReused)
 
