@@ -6,11 +6,8 @@ import (
 	"fmt"
 	"net/url"
 	"strings"
-	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
-	"github.com/aws/aws-sdk-go-v2/aws/ratelimit"
-	"github.com/aws/aws-sdk-go-v2/aws/retry"
 	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 	"github.com/aws/aws-sdk-go-v2/config"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -38,7 +35,7 @@ func OpenS3(ctx context.Context, c S3Config) (*S3Store, error) {
 	cfg, err := config.LoadDefaultConfig(ctx,
 		config.WithCredentialsProvider(c.Credentials),
 		config.WithHTTPClient(awshttp.NewBuildableClient().WithTransportOptions(keepConnections)),
-		config.WithRetryer(newRetryer),
+		config.WithRetryer(func() aws.Retryer { return newRetryer(true) }),
 		// The default checksums break some compatible stores, and segments carry their own.
 		config.WithRequestChecksumCalculation(aws.RequestChecksumCalculationWhenRequired),
 		config.WithResponseChecksumValidation(aws.ResponseChecksumValidationWhenRequired),
@@ -51,6 +48,7 @@ func OpenS3(ctx context.Context, c S3Config) (*S3Store, error) {
 		return nil, fmt.Errorf("no S3 credentials (set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use a role): %w", err)
 	}
 	s := &S3Store{bucket: c.Bucket, client: s3.NewFromConfig(cfg, func(o *s3.Options) {
+		o.APIOptions = append(o.APIOptions, unsignEncoding)
 		if c.Endpoint != "" {
 			o.BaseEndpoint, o.UsePathStyle = &c.Endpoint, true
 		}
@@ -64,25 +62,16 @@ func OpenS3(ctx context.Context, c S3Config) (*S3Store, error) {
 	return s, nil
 }
 
-// newRetryer drops the SDK's retry budget, which an outage would leave empty for long after.
-func newRetryer() aws.Retryer {
-	return retry.NewStandard(func(o *retry.StandardOptions) {
-		o.RateLimiter = ratelimit.None
-		o.MaxAttempts = 4
-		o.Backoff = retry.BackoffDelayerFunc(func(attempt int, _ error) (time.Duration, error) {
-			return 25 * time.Millisecond << attempt, nil
-		})
-	})
-}
-
 func (s *S3Store) probe(ctx context.Context, readOnly bool) error {
-	if err := s.Ping(ctx); err != nil || readOnly {
+	// A directory bucket lists only under a prefix that ends in a slash.
+	_, err := s.client.ListObjectsV2(ctx, &s3.ListObjectsV2Input{Bucket: &s.bucket, Prefix: s.key(ProbeObject + "/"), MaxKeys: aws.Int32(1)})
+	if err != nil || readOnly {
 		return err
 	}
 	if err := s.Put(ctx, ProbeObject, []byte("millrace\n")); err != nil {
 		return err
 	}
-	_, err := s.Get(ctx, ProbeObject, 0, Whole)
+	_, err = s.Get(ctx, ProbeObject, 0, Whole)
 	return err
 }
 
@@ -96,6 +85,8 @@ func explain(err error) string {
 		return "says that this machine's clock is wrong"
 	case "AccessDenied":
 		return "denies access to these credentials"
+	case "PermanentRedirect", "AuthorizationHeaderMalformed":
+		return "is in another region (set AWS_REGION)"
 	case "":
 		return "cannot be reached"
 	}

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
-	"net/http"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -17,12 +17,18 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws/middleware"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
-	"github.com/aws/smithy-go"
+	"golang.org/x/sync/errgroup"
 )
 
 const (
 	maxDeleteKeys = 1000
 	bodyAttempts  = 3
+	// singleDeletes is how many run at once where a store has no DeleteObjects.
+	singleDeletes = 32
+	// A Put that is throttled is tried so many times, about throttledPause apart.
+	throttledAttempts, throttledPause = 8, 500 * time.Millisecond
+	// pingLife is how long an answer to Ping stands. Anyone can cause one, and each request is paid for.
+	pingLife = time.Second
 )
 
 // S3Store keeps objects in a bucket. Its calls have no deadline but that of their context.
@@ -31,6 +37,9 @@ type S3Store struct {
 	bucket string
 	prefix string
 	dated  atomic.Pointer[[2]time.Time]
+	pinged atomic.Pointer[time.Time]
+	// deletesSingly is set once the store has refused DeleteObjects.
+	deletesSingly atomic.Bool
 }
 
 // Time returns the Date of the store's latest answer to a Get, and when that came. Both are zero if none had one.
@@ -45,8 +54,21 @@ func (s *S3Store) key(name string) *string { return aws.String(s.prefix + name) 
 
 // Put implements Store.
 func (s *S3Store) Put(ctx context.Context, name string, data []byte) error {
-	_, err := s.client.PutObject(ctx, &s3.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), Body: bytes.NewReader(data)})
-	return err
+	for attempt := 1; ; attempt++ {
+		_, err := s.client.PutObject(ctx, &s3.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), Body: bytes.NewReader(data)}, asPut)
+		if !throttled(err) || attempt == throttledAttempts {
+			return err
+		}
+		// R2 and GCS take one write a second for each name. Whoever came first has mostly written the same bytes.
+		if stored, err := s.Get(ctx, name, 0, len(data)+1); err == nil && bytes.Equal(stored, data) {
+			return nil
+		}
+		select {
+		case <-time.After(throttledPause/2 + rand.N(throttledPause)):
+		case <-ctx.Done():
+			return err
+		}
+	}
 }
 
 // Get implements Store.
@@ -118,39 +140,64 @@ func (s *S3Store) List(ctx context.Context, prefix string) iter.Seq2[Object, err
 // Delete implements Store.
 func (s *S3Store) Delete(ctx context.Context, names ...string) error {
 	for chunk := range slices.Chunk(names, maxDeleteKeys) {
-		request := &types.Delete{Quiet: aws.Bool(true)}
-		for _, name := range chunk {
-			request.Objects = append(request.Objects, types.ObjectIdentifier{Key: s.key(name)})
+		var err error
+		singly := s.deletesSingly.Load()
+		if !singly {
+			err = s.deleteTogether(ctx, chunk)
 		}
-		out, err := s.client.DeleteObjects(ctx, &s3.DeleteObjectsInput{Bucket: &s.bucket, Delete: request})
+		if singly || notImplemented(err) {
+			s.deletesSingly.Store(true)
+			err = s.deleteSingly(ctx, chunk)
+		}
 		if err != nil {
 			return err
-		}
-		// Failures of single keys arrive inside a 200.
-		for _, e := range out.Errors {
-			if aws.ToString(e.Code) != "NoSuchKey" {
-				return fmt.Errorf("delete %s: %s: %s", aws.ToString(e.Key), aws.ToString(e.Code), aws.ToString(e.Message))
-			}
 		}
 	}
 	return nil
 }
 
-// Ping implements Store. It lists, because a refused HEAD has no body to say why.
-func (s *S3Store) Ping(ctx context.Context) error {
-	_, err := s.client.ListObjectsV2(ctx, &s3.ListObjectsV2Input{Bucket: &s.bucket, Prefix: s.key(ProbeObject), MaxKeys: aws.Int32(1)})
-	return err
-}
-
-func errorCode(err error) string {
-	if api, ok := errors.AsType[smithy.APIError](err); ok {
-		return api.ErrorCode()
+func (s *S3Store) deleteTogether(ctx context.Context, names []string) error {
+	request := &types.Delete{Quiet: aws.Bool(true)}
+	for _, name := range names {
+		request.Objects = append(request.Objects, types.ObjectIdentifier{Key: s.key(name)})
 	}
-	return ""
+	out, err := s.client.DeleteObjects(ctx, &s3.DeleteObjectsInput{Bucket: &s.bucket, Delete: request}, withMD5)
+	if err != nil {
+		return err
+	}
+	// Failures of single keys arrive inside a 200.
+	for _, e := range out.Errors {
+		if aws.ToString(e.Code) != "NoSuchKey" {
+			return fmt.Errorf("delete %s: %s: %s", aws.ToString(e.Key), aws.ToString(e.Code), aws.ToString(e.Message))
+		}
+	}
+	return nil
 }
 
-// The SDK's default of 10 idle connections is too few for overlapping uploads and read-ahead.
-func keepConnections(t *http.Transport) {
-	t.MaxIdleConns, t.MaxIdleConnsPerHost = 256, 256
-	t.ReadBufferSize, t.WriteBufferSize = 32<<10, 32<<10
+func (s *S3Store) deleteSingly(ctx context.Context, names []string) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(singleDeletes)
+	for _, name := range names {
+		group.Go(func() error {
+			_, err := s.client.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &s.bucket, Key: s.key(name)})
+			if errorCode(err) == "NoSuchKey" {
+				return nil
+			}
+			return err
+		})
+	}
+	return group.Wait()
+}
+
+// Ping implements Store. It reads, because a listing costs twelve times as much, and a refused HEAD has no body to say why.
+func (s *S3Store) Ping(ctx context.Context) error {
+	if last := s.pinged.Load(); last != nil && time.Since(*last) < pingLife {
+		return nil
+	}
+	began := time.Now()
+	if _, err := s.Get(ctx, ProbeObject, 0, Whole); err != nil && !errors.Is(err, ErrMissing) {
+		return err
+	}
+	s.pinged.Store(&began)
+	return nil
 }

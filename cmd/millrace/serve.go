@@ -122,6 +122,7 @@ func (s *serveCommand) wire(running, background context.Context, st storage, wat
 	watch.WatchLog(log.Stats)
 	watch.WatchBudget(frontend.Budget.Load)
 	watch.WatchJournal(st.journal.Lag)
+	watch.WatchHedges(st.hedged.Copies)
 	watch.WatchTroubles(st.troubles.Counts)
 	watch.WatchUpkeep(keeper.Backlog, keeper.Passes)
 	watch.WatchGroups(background, groups.Survey, logger)

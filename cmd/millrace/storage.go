@@ -36,6 +36,7 @@ type storage struct {
 	// These are nil for the embedded server.
 	journal *journal.Journal
 	leases  upkeep.Leases
+	hedged  *segment.Hedged
 	// These are nil for a cluster.
 	full  func() bool
 	scrub func(namespaces ...string) error
@@ -57,7 +58,8 @@ func (s *serveCommand) openStorage(ctx context.Context, measure *telemetry.Telem
 	if err != nil {
 		return st, err
 	}
-	st.store = measure.Store(bucket)
+	st.hedged = segment.Hedge(measure.Store(bucket))
+	st.store = st.hedged
 	st.journal, err = journal.Open(ctx, ix, st.store, journal.Options{
 		Ack: s.Ack, Timeout: s.BackendTimeout, Logger: logger, Troubles: troubles, Clock: st.clock, StoreTime: bucket.Time,
 	})

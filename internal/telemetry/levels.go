@@ -69,6 +69,12 @@ func (t *Telemetry) WatchJournal(lag func() (commits uint64, age time.Duration))
 	}, commits, age)
 }
 
+// WatchHedges serves how often the object store was late.
+func (t *Telemetry) WatchHedges(copies func() int64) {
+	count := t.counter("millrace.store.hedges", "{request}", "Late calls to the object store that were sent again")
+	t.observe(func(o metric.Observer) { o.ObserveInt64(count, copies()) }, count)
+}
+
 // WatchUpkeep serves how far upkeep is behind.
 func (t *Telemetry) WatchUpkeep(backlog func() (namespaces int, age time.Duration), passes func() (finished, failed int64)) {
 	namespaces := t.gauge("millrace.upkeep.backlog.namespaces", "{namespace}", "Namespaces with upkeep in progress or left over")

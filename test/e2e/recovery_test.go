@@ -153,7 +153,7 @@ func TestUnjournaledRecordsTurnUpInLostAndFoundOnce(t *testing.T) {
 				require.Zero(t, f.Wait())
 				f.Restart()
 			}
-			f.ToS3.HoldRequest("PUT /" + c.Bucket.Name + "/millrace/journal/")
+			f.ToS3.HoldEvery("PUT /" + c.Bucket.Name + "/millrace/journal/")
 			f.Do(t, http.MethodPut, s.path(), "", asJSON...)
 			s.append(t, f.Client, `[{"n":1},{"n":2}]`)
 			s.append(t, f.Client, `{"n":3}`)

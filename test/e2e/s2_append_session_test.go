@@ -142,7 +142,7 @@ func TestSIGTERMAnswersWhatASessionAccepted(t *testing.T) {
 	s := newAppendTarget(t, other, "")
 	idle, busy := leaving.OpenAppendSession(t, s.path()), leaving.WithHTTP2(t).OpenAppendSession(t, s.path())
 
-	upload := leaving.ToS3.HoldRequest("/segments/")
+	upload := leaving.ToS3.HoldEvery("/segments/")
 	busy.Send(testenv.AppendInput("accepted"))
 	upload.Wait()
 	leaving.Terminate()

@@ -13,7 +13,7 @@ import (
 func TestSIGTERMFinishesAcceptedAppends(t *testing.T) {
 	t.Parallel()
 	steps := map[string]func(*testenv.ProxiedFrontend) *testenv.Trap{
-		"during the upload": func(f *testenv.ProxiedFrontend) *testenv.Trap { return f.ToS3.HoldRequest("/segments/") },
+		"during the upload": func(f *testenv.ProxiedFrontend) *testenv.Trap { return f.ToS3.HoldEvery("/segments/") },
 		"during the commit": func(f *testenv.ProxiedFrontend) *testenv.Trap { return f.ToRedis.HoldRequest(commitMarker) },
 	}
 	for name, hold := range steps {

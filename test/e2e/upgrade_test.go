@@ -100,7 +100,7 @@ func TestAnUpgradeThatIsCutShortIsTakenUp(t *testing.T) {
 
 	c.Program = testenv.Program{}
 	dying := c.AddProxiedFrontend()
-	wiped := dying.ToS3.HoldRequest("PUT /" + c.Bucket.Name + "/millrace/journal/0000000000000002-")
+	wiped := dying.ToS3.HoldEvery("PUT /" + c.Bucket.Name + "/millrace/journal/0000000000000002-")
 	inBackground(t, dying.Client, http.MethodGet, "/v1/stream/a", "")
 	wiped.Wait()
 	dying.Kill()

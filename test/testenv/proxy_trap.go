@@ -7,12 +7,14 @@ import (
 )
 
 // Trap stops one request or reply inside a Proxy, so that a test can act at an exact point
-// of an exchange. It springs once. Other connections carry on.
+// of an exchange. It springs once, unless HoldEvery made it. Other connections carry on.
 type Trap struct {
 	proxy   *Proxy
 	match   []byte
 	onReply bool
+	every   bool
 
+	spring sync.Once
 	sprung chan struct{}
 	caught []byte // set before sprung is closed
 
@@ -22,11 +24,14 @@ type Trap struct {
 }
 
 // HoldRequest holds the next request that contains match, before the target has all of it.
-func (p *Proxy) HoldRequest(match string) *Trap { return p.arm(match, false) }
+func (p *Proxy) HoldRequest(match string) *Trap { return p.arm(&Trap{}, match) }
+
+// HoldEvery is HoldRequest for all such requests until Release or Drop, as for one that its sender will hedge.
+func (p *Proxy) HoldEvery(match string) *Trap { return p.arm(&Trap{every: true}, match) }
 
 // HoldReply lets the next request that contains match through, and holds the next bytes that
 // come back on its connection. A HoldRequest for the same match catches the same exchange.
-func (p *Proxy) HoldReply(match string) *Trap { return p.arm(match, true) }
+func (p *Proxy) HoldReply(match string) *Trap { return p.arm(&Trap{onReply: true}, match) }
 
 // DropReply is HoldReply followed at once by Drop.
 func (p *Proxy) DropReply(match string) *Trap {
@@ -57,8 +62,10 @@ func (tr *Trap) resolve(deliver bool) {
 
 // hold blocks until the test decides or the connection closes, and reports whether to deliver.
 func (tr *Trap) hold(chunk []byte, closed <-chan struct{}) bool {
-	tr.caught = bytes.Clone(chunk)
-	close(tr.sprung)
+	tr.spring.Do(func() {
+		tr.caught = bytes.Clone(chunk)
+		close(tr.sprung)
+	})
 	select {
 	case <-tr.decided:
 		return tr.deliver
@@ -70,15 +77,12 @@ func (tr *Trap) hold(chunk []byte, closed <-chan struct{}) bool {
 // maxMatch is how far a match may reach back into the previous read.
 const maxMatch = 256
 
-func (p *Proxy) arm(match string, onReply bool) *Trap {
+func (p *Proxy) arm(trap *Trap, match string) *Trap {
 	p.t.Helper()
 	if len(match) == 0 || len(match) > maxMatch {
 		p.t.Fatalf("a trap matches 1 to %d bytes, not %d", maxMatch, len(match))
 	}
-	trap := &Trap{
-		proxy: p, match: []byte(match), onReply: onReply,
-		sprung: make(chan struct{}), decided: make(chan struct{}),
-	}
+	trap.proxy, trap.match, trap.sprung, trap.decided = p, []byte(match), make(chan struct{}), make(chan struct{})
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.traps = append(p.traps, trap)
@@ -90,6 +94,13 @@ func (p *Proxy) takeTraps(window []byte, fresh int) (request, reply *Trap) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.traps = slices.DeleteFunc(p.traps, func(trap *Trap) bool {
+		select {
+		case <-trap.decided:
+			if trap.every {
+				return true
+			}
+		default:
+		}
 		slot := &request
 		if trap.onReply {
 			slot = &reply
@@ -98,7 +109,7 @@ func (p *Proxy) takeTraps(window []byte, fresh int) (request, reply *Trap) {
 			return false
 		}
 		*slot = trap
-		return true
+		return !trap.every
 	})
 	return request, reply
 }
