@@ -23,7 +23,7 @@ SEED ?= 1
 EXAMPLES ?= 50
 
 .PHONY: cluster cluster-scale cluster-roll cluster-status launcher
-.PHONY: golden build dist dist-test run test test-clients lint bench bench-peers fuzz api-fuzz chaos chaos-mutants screenshots tools
+.PHONY: golden build dist dist-test run test test-clients test-valkey lint bench bench-peers fuzz api-fuzz chaos chaos-mutants screenshots tools
 
 # The targets share the machine's cores, and some tests depend on getting them.
 .NOTPARALLEL:
@@ -75,6 +75,11 @@ test: tools
 test-clients:
 	@scripts/install-tools redis minio haproxy chromium node-modules python-clients
 	$(GO_TEST) ./test/clients
+
+# The tests that use Redis, on another server.
+test-valkey:
+	@scripts/install-tools valkey minio chromium haproxy node-modules python
+	MILLRACE_TEST_REDIS=$(TOOLS)/valkey $(GO_TEST) -parallel 6 ./index ./ratelimit ./internal/journal ./test/e2e ./test/chaos
 
 # Keeps today's formats for later releases to open, as test/golden/testdata/$(NAME).
 golden:

@@ -100,6 +100,13 @@ groups:
         annotations:
           summary: "Storage is full, so appends are refused"
 
+      - alert: MillraceRedisRefuses
+        expr: millrace_trouble{kind="redis_refuses"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Redis is a replica, or refuses a command that {{ $labels.instance }} needs"
+
       - alert: MillraceUploadsSlow
         expr: histogram_quantile(0.99, sum by (job, le) (rate(millrace_upload_duration_seconds_bucket[5m]))) > 1
         for: 10m

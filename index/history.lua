@@ -25,9 +25,10 @@ function steps.unshipped(after, count, room)
   return reply
 end
 
+-- The change log has one entry for each commit, so a length does for MINID, which Redis 6.0 lacks.
 local function markShipped(through)
   shipped = through
-  if through >= commit then call('UNLINK', changes) else call('XTRIM', changes, 'MINID', digits(through + 1)) end
+  if through >= commit then call('UNLINK', changes) else call('XTRIM', changes, 'MAXLEN', digits(commit - through)) end
   call('HSET', meta, 'shipped', digits(through), 'tally', tally())
 end
 

@@ -47,7 +47,7 @@ func (k redisKeys) shared() []string {
 // Calls are meant to finish within timeout, which leaves room to re-send one whose reply is lost.
 func OpenRedis(ctx context.Context, rawURL string, timeout time.Duration) (*Redis, error) {
 	return openRedisWith(ctx, rawURL, timeout, func(r *Redis) (string, error) {
-		if err := r.checkRights(ctx); err != nil {
+		if err := r.checkAbilities(ctx); err != nil {
 			return "", err
 		}
 		return r.stamp(ctx, versionKey, strconv.Itoa(Version))
@@ -169,9 +169,20 @@ func passing(err error) bool {
 // Client is the connection, for state that is shared but is no part of the index.
 func (r *Redis) Client() redis.UniversalClient { return r.client }
 
+// ErrReplica marks an address that leads to no primary.
+var ErrReplica = errors.New("the address of Redis leads to a read-only replica; give --redis-url the primary's")
+
 // Ping implements Index.
 func (r *Redis) Ping(ctx context.Context) error {
-	return r.eachPrimary(ctx, func(node redis.Cmdable) error { return node.Ping(ctx).Err() })
+	return r.eachPrimary(ctx, func(node redis.Cmdable) error {
+		// INFO is answered also by a Redis that is loading or cannot save.
+		if info, err := node.Info(ctx, "replication").Result(); err != nil {
+			return err
+		} else if infoField(info, "role") == "slave" {
+			return ErrReplica
+		}
+		return node.Ping(ctx).Err()
+	})
 }
 
 // Close implements Index.

@@ -51,6 +51,12 @@ func classify(err error) error {
 	return err
 }
 
+// Refused reports whether Redis has answered with an error that trying again will not cure, such as that of an ACL.
+func Refused(err error) bool {
+	_, answered := errors.AsType[redis.Error](err)
+	return answered && !passing(err) && !isFull(err)
+}
+
 // step runs a step of history.lua that can be repeated.
 func (r *Redis) step(ctx context.Context, namespace string, f Fence, args ...any) (cmd *redis.Cmd, err error) {
 	if err := checkNamespace(namespace); err != nil {

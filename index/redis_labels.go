@@ -96,6 +96,9 @@ func (r *Redis) Instance(ctx context.Context, id string) (string, error) {
 	return r.stamp(ctx, instanceKey, id)
 }
 
+// StoredInstance is Instance that claims nothing.
+func (r *Redis) StoredInstance(ctx context.Context) (string, error) { return r.peek(ctx, instanceKey) }
+
 // Replicated reports whether any frontend has seen this Redis with a replica. With seen, this one has.
 func (r *Redis) Replicated(ctx context.Context, seen bool) (bool, error) {
 	if seen {

@@ -2,6 +2,7 @@ package index
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -38,12 +39,32 @@ var neededCommands = [][]any{
 	{"time"},
 }
 
+// checkAbilities fails if Redis cannot take what a frontend will ask of it. It changes nothing.
+func (r *Redis) checkAbilities(ctx context.Context) error {
+	// Behind Sentinel or in a cluster, a replica is only a failover in progress.
+	if err := r.Ping(ctx); r.topology == single && errors.Is(err, ErrReplica) {
+		return err
+	}
+	if err := r.checkRights(ctx); err != nil {
+		return err
+	}
+	var info string
+	err := persist(ctx, func() (err error) {
+		info, err = r.client.Eval(ctx, `local info = redis.pcall('INFO', 'replication') return info.err or info`, []string{rightsKey}).Text()
+		return err
+	})
+	if err == nil && infoField(info, "master_replid") == "" {
+		return fmt.Errorf("a script cannot read master_replid with INFO, and so could not notice a failover that lost data; it got %.100q", info)
+	}
+	return err
+}
+
 // checkRights comes before any write, so that an ACL which is too narrow never stops an upgrade half way.
 func (r *Redis) checkRights(ctx context.Context) error {
-	var missing []string
+	var missing, unknown []string
 	refused := func(err error) bool { return redis.HasErrorPrefix(err, "NOPERM") }
 	err := persist(ctx, func() error {
-		missing = nil
+		missing, unknown = nil, nil
 		pipe := r.client.Pipeline()
 		for _, command := range neededCommands {
 			pipe.Do(ctx, command...)
@@ -52,6 +73,8 @@ func (r *Redis) checkRights(ctx context.Context) error {
 		for _, reply := range replies {
 			if err := reply.Err(); refused(err) {
 				missing = append(missing, "+"+reply.Name())
+			} else if redis.HasErrorPrefix(err, "unknown command") {
+				unknown = append(unknown, strings.ToUpper(reply.Name()))
 			} else if err != nil && passing(err) {
 				return err
 			}
@@ -60,6 +83,9 @@ func (r *Redis) checkRights(ctx context.Context) error {
 	})
 	if err != nil {
 		return err
+	}
+	if len(unknown) > 0 {
+		return fmt.Errorf("it lacks commands that Millrace needs, or has them disabled, and nothing was changed: %s", strings.Join(unknown, " "))
 	}
 	if word := r.missingForTransactions(ctx); word != "" {
 		missing = append(missing, word)

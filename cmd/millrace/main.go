@@ -21,6 +21,7 @@ type commands struct {
 	Streams streamsCommand `cmd:"" help:"Manage streams."`
 	Keys    keysCommand    `cmd:"" help:"Manage API keys."`
 	Groups  groupsCommand  `cmd:"" help:"Manage consumer groups."`
+	Check   checkCommand   `cmd:"" help:"Try all that serve needs of its Redis and bucket, and say what will not work. Takes the flags of serve."`
 	Verify  verifyCommand  `cmd:"" help:"Check the index and the journal against every object, and name what is damaged. Changes nothing."`
 	Repair  repairCommand  `cmd:"" help:"Say what a namespace that cannot be recovered has lost, and with --apply return it to service."`
 	Backup  backupCommand  `cmd:"" help:"Copy a running cluster to another bucket, prefix or directory. Later runs copy only what is new."`

@@ -5,13 +5,14 @@ import (
 	"errors"
 	"time"
 
+	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/trouble"
 )
 
-// fullLife keeps a Redis that is at its limit from seeming to come and go.
-const fullLife = 5 * time.Second
+// troubleLife keeps a state of Redis, such as being at its limit, from seeming to come and go.
+const troubleLife = 5 * time.Second
 
-// watchRedis follows Redis's settings, replicas and memory.
+// watchRedis follows Redis's settings, role, replicas and memory.
 func (j *Journal) watchRedis() {
 	for pause(j.running, j.LookInterval) == nil {
 		if j.refusal() != nil {
@@ -20,6 +21,9 @@ func (j *Journal) watchRedis() {
 		ctx, cancel := context.WithTimeout(j.running, j.Timeout)
 		if full, _ := j.redis.Full(ctx); full {
 			j.noteFull()
+		}
+		if err := j.redis.Ping(ctx); errors.Is(err, index.ErrReplica) {
+			j.Troubles.SetFor(trouble.RedisRefuses, "", err, troubleLife)
 		}
 		if j.Ack == AckAuto && !j.trustsRedis.Load() {
 			_, _ = j.hasHadReplica(ctx) // which is remembered for when Redis seems to be alone
@@ -31,7 +35,7 @@ func (j *Journal) watchRedis() {
 
 func (j *Journal) noteFull() {
 	j.Troubles.SetFor(trouble.Full, "", errors.New("Redis is out of memory (maxmemory), so appends and creations are refused; "+ //nolint:staticcheck // Redis is a name
-		"raise the limit, or delete or trim streams"), fullLife)
+		"raise the limit, or delete or trim streams"), troubleLife)
 }
 
 // chooseAck decides whether AckAuto trusts Redis. It comes before the first commit to what may be another Redis.

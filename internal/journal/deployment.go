@@ -56,8 +56,8 @@ func (j *Journal) bind(ctx context.Context) error {
 		} else if !errors.Is(err, segment.ErrMissing) {
 			return err
 		}
-		if _, err := j.store.Get(ctx, backupName, 0, segment.Whole); !errors.Is(err, segment.ErrMissing) {
-			return errors.Join(errors.New("this bucket holds a backup that was never finished; run millrace backup again"), err)
+		if err := checkNoBackup(ctx, j.store); err != nil {
+			return err
 		}
 		inRedis, err := j.redis.Deployment(ctx, unbound+rand.Text())
 		if err != nil {
@@ -71,6 +71,14 @@ func (j *Journal) bind(ctx context.Context) error {
 			return foreign(inRedis, "none") // and not just bound by another frontend
 		}
 	}
+}
+
+// checkNoBackup is for a bucket that has no deployment.
+func checkNoBackup(ctx context.Context, store segment.Store) error {
+	if _, err := store.Get(ctx, backupName, 0, segment.Whole); !errors.Is(err, segment.ErrMissing) {
+		return errors.Join(errors.New("this bucket holds a backup that was never finished; run millrace backup again"), err)
+	}
+	return nil
 }
 
 // checkRedis fails if Redis is another deployment's, and claims it if it has been emptied.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/index"
+	"github.com/millrace-streams/millrace/internal/trouble"
 	"github.com/millrace-streams/millrace/segment"
 )
 
@@ -77,7 +78,9 @@ func (n *namespace) shipNext(ctx context.Context, f index.Fence, after uint64) (
 		return 0, err
 	}
 	// If this fails the commits are safe all the same, and the next mark covers them.
-	_ = n.redis.MarkShipped(ctx, n.name, f, entry.Last)
+	if err := n.redis.MarkShipped(ctx, n.name, f, entry.Last); index.Refused(err) {
+		n.Troubles.SetFor(trouble.RedisRefuses, "", fmt.Errorf("the change log in Redis cannot be trimmed, and grows: %w", err), time.Minute)
+	}
 	return entry.Last, nil
 }
 

@@ -23,10 +23,11 @@ const (
 	FrontendClock  Kind = "frontend_clock"
 	StorageClock   Kind = "storage_clock"
 	Full           Kind = "storage_full"
+	RedisRefuses   Kind = "redis_refuses" // Redis is a replica, or refuses a command
 )
 
 // Kinds lists them all.
-var Kinds = []Kind{Foreign, Rival, Unrecoverable, IndexDamaged, JournalDamaged, Orphans, FrontendClock, StorageClock, Full}
+var Kinds = []Kind{Foreign, Rival, Unrecoverable, IndexDamaged, JournalDamaged, Orphans, FrontendClock, StorageClock, Full, RedisRefuses}
 
 const (
 	// Mended is how long a fault that was mended at once stays in view, so that an alert can fire.

@@ -15,8 +15,14 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
+// RedisVariable may name a program to run in place of redis-server, such as Valkey's.
+const RedisVariable = "MILLRACE_TEST_REDIS"
+
 // findTool prefers the pinned copy that scripts/install-tools made to one on the PATH.
 func findTool(name string) (string, error) {
+	if other := os.Getenv(RedisVariable); name == "redis-server" && other != "" {
+		return exec.LookPath(other)
+	}
 	if cache, err := os.UserCacheDir(); err == nil {
 		if pinned, err := exec.LookPath(filepath.Join(cache, "millrace", "bin", name)); err == nil {
 			return pinned, nil
