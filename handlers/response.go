@@ -42,7 +42,7 @@ func (c *Call) SendPart(part []byte) error { return c.write(true, part) }
 
 // Abort breaks the response off, so that the client cannot take what it has for the whole. It does not return.
 func (c *Call) Abort(err error) {
-	c.Report(err)
+	_ = c.Report(err)
 	panic(http.ErrAbortHandler)
 }
 

@@ -30,8 +30,9 @@ resource "aws_iam_role_policy" "frontend" {
     Statement = [
       {
         # With no condition on the prefix, so that S3 calls a missing object missing, not forbidden.
+        # Only millrace check reads the lifecycle rules.
         Effect   = "Allow"
-        Action   = ["s3:ListBucket"]
+        Action   = ["s3:ListBucket", "s3:GetLifecycleConfiguration"]
         Resource = aws_s3_bucket.records.arn
       },
       {

@@ -47,7 +47,7 @@ func bytesBefore(ctx context.Context, v *stream.View, seq uint64) (last []byte, 
 		} else if err := s.Err(); err != nil && !isDamage(err) && !errors.Is(err, stream.ErrTrimmed) {
 			return nil, err
 		} else if err != nil {
-			return nil, nil // the records after one that is gone must stay readable
+			return nil, nil //nolint:nilerr // the records after one that is gone must stay readable
 		}
 		if len(last) >= utf8.UTFMax || slices.ContainsFunc(last, utf8.RuneStart) {
 			break

@@ -68,7 +68,8 @@ func TestRepairGoesRoundAHole(t *testing.T) {
 	requireRetryLater(t, f.Do(t, http.MethodGet, "/v1/stream/untouched", ""))
 	uploaded := segments(t, c.Bucket)
 
-	f.Pause() // so that all that changes is the command's doing
+	waitForStatus(t, f.Client, "/v2/keys", http.StatusOK) // _system is rebuilt, so no write of that is on its way
+	f.Pause()                                             // so that all that changes is the command's doing
 	objects, keys := c.Bucket.Keys(t), c.Redis.Client().Keys(t.Context(), "*{millrace}:[vle]*").Val()
 	report := run(0, "repair")
 	for _, line := range []string{`"middle": records 1 to 2 are lost`, `"end": records 1 to 3 are lost`, `"new": records 0 to 0 are lost`, `"gone": records 0 to 0`, lost[0], "--apply"} {

@@ -116,7 +116,10 @@ func TestTerraformReferencesResolve(t *testing.T) {
 
 func TestTerraformAllowsExactlyTheS3CallsInUse(t *testing.T) {
 	t.Parallel()
-	actionOf := map[string]string{"GetObject": "s3:GetObject", "PutObject": "s3:PutObject", "DeleteObjects": "s3:DeleteObject", "ListObjectsV2": "s3:ListBucket"}
+	actionOf := map[string]string{
+		"GetObject": "s3:GetObject", "PutObject": "s3:PutObject", "DeleteObjects": "s3:DeleteObject", "DeleteObject": "s3:DeleteObject",
+		"ListObjectsV2": "s3:ListBucket", "GetBucketLifecycleConfiguration": "s3:GetLifecycleConfiguration",
+	}
 	needed := map[string]bool{}
 	for path, text := range readMatching(t, "segment/*.go") {
 		for _, call := range regexp.MustCompile(`\bs3\.(\w+)Input\{`).FindAllStringSubmatch(text, -1) {

@@ -192,5 +192,6 @@ func TestErrorsAndLogsCarryTheRequestsID(t *testing.T) {
 	follower := s.OpenSSE(t, "/v1/streams/orders/records?seq_num=0", "X-Request-Id", "following", "Accept", "text/event-stream")
 	follower.Next(t)
 	s.Do(t, http.MethodDelete, "/v1/stream/orders", "").Require(t, http.StatusNoContent)
+	require.Equal(t, "ping", follower.Next(t).Name)
 	require.Contains(t, follower.Next(t).Data, `"request_id":"following"`)
 }

@@ -48,7 +48,7 @@ func keepEmbedded(t *testing.T, files fstest.MapFS) {
 		require.NoError(t, os.Remove(name))
 	}
 	files[embeddedFile] = archive(t, os.DirFS(s.dataDir))
-	files[embeddedAnswers] = w.keepAnswers("L") // only a cluster can lose commits
+	files[embeddedAnswers] = w.keepAnswers("L", "r") // only a cluster can lose commits, or be reloaded
 }
 
 func keepCluster(t *testing.T, files fstest.MapFS) {
