@@ -23,7 +23,7 @@ SEED ?= 1
 EXAMPLES ?= 50
 
 .PHONY: cluster cluster-scale cluster-roll cluster-status launcher
-.PHONY: golden build dist dist-test run test test-clients test-valkey lint bench bench-peers fuzz api-fuzz chaos chaos-mutants screenshots tools
+.PHONY: golden build dist dist-test run test test-clients test-valkey test-redis6 lint bench bench-peers fuzz api-fuzz chaos chaos-mutants screenshots tools
 
 # The targets share the machine's cores, and some tests depend on getting them.
 .NOTPARALLEL:
@@ -80,6 +80,11 @@ test-clients:
 test-valkey:
 	@scripts/install-tools valkey minio chromium haproxy node-modules python
 	MILLRACE_TEST_REDIS=$(TOOLS)/valkey $(GO_TEST) -parallel 6 ./index ./ratelimit ./internal/journal ./test/e2e ./test/chaos
+
+# The tests of Sentinel, Cluster and ACLs use settings that came with 7.0.
+test-redis6:
+	@scripts/install-tools redis6 minio
+	MILLRACE_TEST_REDIS=$(TOOLS)/redis6 $(GO_TEST) -parallel 6 -run 'Index|FullRedis|Repair|Backup|Conditional|Replica' ./test/e2e
 
 # Keeps today's formats for later releases to open, as test/golden/testdata/$(NAME).
 golden:

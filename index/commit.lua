@@ -75,14 +75,14 @@ local LOG = '>I8I8I8I4I4I4I4I4'
 local function readLog(key, log)
   local state = getLog(key)
   if current[key] == '' and fenced and call('ZRANGEBYLEX', extents, '[' .. sub(key, 2), '(' .. sub(key, 2) .. '\255', 'LIMIT', 0, 1)[1] then
-    error(redis.error_reply('DAMAGED a log has extents, and no state'))
+    fail('DAMAGED a log has extents, and no state')
   elseif #state == #EMPTY_LOG then
     local next, start, bytes, high, low, arrivedHigh, arrivedLow, sum = read(LOG, state)
     if current[key] == '' or sum == checksum(1, log, next, start, bytes, high * 5 + low, arrivedHigh * 5 + arrivedLow) then
       return next, start, bytes, high, low, arrivedHigh, arrivedLow
     end
   end
-  error(redis.error_reply('DAMAGED the state of a log fails its checksum'))
+  fail('DAMAGED the state of a log fails its checksum')
 end
 
 local function setLog(key, log, next, start, bytes, high, low, arrivedHigh, arrivedLow)
@@ -264,7 +264,7 @@ local function logChange()
   local added = redis.pcall('XADD', changes, digits(commit) .. '-0', 'c', table.concat(change))
   if type(added) == 'table' then
     local unfit = string.find(added.err, 'WRONGTYPE', 1, true) or string.find(added.err, 'top item', 1, true)
-    error(unfit and redis.error_reply('DAMAGED the change log takes no entry: ' .. added.err) or added)
+    fail((unfit and 'DAMAGED the change log takes no entry: ' or '') .. added.err)
   end
 end
 

@@ -3,10 +3,13 @@
 local meta, values, listed, extents, changes, writer = unpack(KEYS)
 local call, pack, read, sub, byte = redis.call, struct.pack, struct.unpack, string.sub, string.byte
 
+-- Before 7.0, Redis takes only text for an error, and wraps it in its own. Clients know the wrapped form by the dash.
+local function fail(text) error(redis.REDIS_VERSION and redis.error_reply(text) or '-' .. text, 0) end
+
 -- The replication id changes whenever Redis restarts or is promoted, which is when it may have gone back.
 local function identity()
   local info = call('INFO', 'replication')
-  if not string.find(info, 'role:master', 1, true) then error(redis.error_reply('READONLY this is a replica')) end
+  if not string.find(info, 'role:master', 1, true) then fail("READONLY You can't write against a read only replica") end
   return string.match(info, 'master_replid:(%x+)')
 end
 

@@ -158,12 +158,12 @@ func passing(err error) bool {
 		_, distrusted := errors.AsType[*tls.CertificateVerificationError](err)
 		return !distrusted && !errors.Is(err, redis.ErrClosed)
 	}
-	for _, prefix := range [...]string{"LOADING", "BUSY", "READONLY", "MASTERDOWN", "CLUSTERDOWN", "TRYAGAIN", "MOVED", "ASK"} {
+	for _, prefix := range [...]string{"LOADING", "BUSY", "MASTERDOWN", "CLUSTERDOWN", "TRYAGAIN", "MOVED", "ASK"} {
 		if redis.HasErrorPrefix(err, prefix) {
 			return true
 		}
 	}
-	return false
+	return redis.IsReadOnlyError(err)
 }
 
 // Client is the connection, for state that is shared but is no part of the index.
