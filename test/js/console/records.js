@@ -75,9 +75,15 @@ test("waits out a rate limit without asking again", async ({ visit, expect }) =>
   page.on("response", (response) => (refusals += Number(response.status() === 429)));
   visit.expectedFailures.push("429");
   await visit.open("streams/scarce", (await namespace.issue(["consume"])).key);
-  await visit.texts(".state").toEqual(["Rate limited"]);
-  await namespace.publishNumbers("scarce", 1, 2);
-  await visit.texts(".facts div").toContain("Records2");
+  // The limit may reach a frontend after the first request, and only a response that brings a record ends.
+  let records = 1;
+  const stateAfterOneMore = async () => {
+    await namespace.publishNumbers("scarce", records, ++records);
+    return page.locator(".state").allTextContents();
+  };
+  await visit.eventually(stateAfterOneMore).toEqual(["Rate limited"]);
+  await stateAfterOneMore();
+  await visit.texts(".facts div").toContain(`Records${records}`);
   expect(refusals).toBe(1);
 });
 
