@@ -7,6 +7,7 @@ const (
 	acknowledgedWrites = "writes acknowledged"
 	rejectedWrites     = "writes rejected"
 	unknownWrites      = "writes with an unknown outcome"
+	recordsSeen        = "records seen: " // and the kind of read
 	repeats            = "old requests repeated"
 	creations          = "streams created"
 	forks              = "streams forked"
@@ -22,8 +23,10 @@ const (
 	historiesBegun     = "recoveries begun"
 )
 
-// leastWrites is how many each namespace gets, however few the faults.
-const leastWrites = 300
+// Each namespace gets so many writes, and each kind of read so many of its records, however few the faults.
+const leastWrites, leastSeen = 300, 10
+
+var readKinds = []string{durableRead, durableFollower, eventsRead, eventsFollower, s2Read, s2Follower, actyxQuery, actyxFollower}
 
 // count adds the history to the counts, and returns those that are too low for the run to mean anything.
 func (r *run) count() (lacking []string) {
@@ -43,8 +46,8 @@ func (r *run) count() (lacking []string) {
 	} {
 		least["acknowledged: "+kind] = 10
 	}
-	for _, kind := range []string{durableRead, durableFollower, eventsRead, eventsFollower, s2Read, s2Follower, actyxQuery, actyxFollower} {
-		least["records seen: "+kind] = 10
+	for _, kind := range readKinds {
+		least[recordsSeen+kind] = leastSeen
 	}
 	for _, t := range r.tenants {
 		t.countHistory()
@@ -77,11 +80,6 @@ func (t *tenant) countHistory() {
 			t.counts.add(rejectedWrites, 1)
 		case unknown:
 			t.counts.add(unknownWrites, 1)
-		}
-	}
-	for _, read := range t.reads {
-		if !read.absent {
-			t.counts.add("records seen: "+read.kind, len(read.saw))
 		}
 	}
 	for _, d := range t.deliveries {

@@ -93,6 +93,7 @@ func (c *client) fetch(seen read, r request, parse func(*read, answer) error) (r
 		c.surprise(r, a)
 	}
 	c.record(func() { c.reads = append(c.reads, seen) })
+	c.counts.add(recordsSeen+seen.kind, len(seen.saw))
 	return seen, acknowledged
 }
 

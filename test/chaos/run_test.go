@@ -217,6 +217,9 @@ func (r *run) finish(atLeast time.Duration) map[*tenant]map[string]contents {
 	r.note("calm")
 	for _, t := range r.tenants {
 		r.waitFor("enough writes in "+t.namespace, func() bool { return t.counts.of(acknowledgedWrites) >= leastWrites })
+		for _, kind := range readKinds {
+			r.waitFor("records for the "+kind+" in "+t.namespace, func() bool { return t.counts.of(recordsSeen+kind) >= leastSeen })
+		}
 	}
 	r.waitForUpkeep("upkeep to delete segments, write a checkpoint and prune the journal", func() bool {
 		return r.counts.of(sweptSegments) > 0 && r.counts.of(checkpoints) > 0 && r.counts.of(prunedEntries) > 0
