@@ -14,7 +14,7 @@ var mutants = []mutant{
 	{
 		"no check of the identity of Redis", "index/fence.lua",
 		"identity() ~= server or ", "",
-		byChaos("fail-over,restore-snapshot", lost, moved),
+		byTest(endToEnd, "TestAFrontendThatMissedTheLastCommits"),
 	},
 	{
 		"no fence in the bucket", "internal/journal/ship.go",

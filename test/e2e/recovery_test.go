@@ -200,6 +200,25 @@ func lossIsMarked(t *testing.T, c *testenv.Cluster) bool {
 	return marks > 0
 }
 
+// A frontend that has seen a later commit would notice by that. This one has only Redis's identity to go by.
+func TestAFrontendThatMissedTheLastCommitsDoesNotWriteToAnOldSnapshot(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 0, noUpkeep...)
+	c.Redis = testenv.StartRedis(t, "--appendonly", "no")
+	unaware, other := c.AddProxiedFrontend(), c.AddFrontend()
+	want := filled(t, unaware.Client, "a", 1)
+	require.NoError(t, c.Redis.Client().Save(t.Context()).Err())
+	unaware.ToRedis.Refuse()
+	stream("a").append(t, other.Client, "1")
+	other.Kill()
+	c.Redis.Restart()
+	unaware.ToRedis.Heal()
+
+	waitForStatus(t, unaware.Client, "/v1/stream/a", http.StatusOK)
+	require.Equal(t, 3, stream("a").append(t, unaware.Client, "2"))
+	require.Equal(t, append(want, "1", "2"), stream("a").readAll(t, unaware.Client))
+}
+
 func TestARedisOfAnotherBucketStopsTheStart(t *testing.T) {
 	t.Parallel()
 	c := testenv.StartCluster(t, 1)
