@@ -20,6 +20,7 @@ const slotsLife = 5 * time.Second
 func (t *redisTarget) connect(timeout time.Duration) redis.UniversalClient {
 	o := t.options
 	o.ContextTimeoutEnabled = true
+	o.DisableIdentity = true // from 7.2 on, CLIENT SETINFO would fill the log of an ACL that lacks it
 	o.DialTimeout, o.ReadTimeout, o.WriteTimeout = timeout/3, timeout/3, timeout/3
 	o.MaxRetries, o.DialerRetries = -1, 1 // persist does the retrying
 	if t.topology == single {
@@ -30,7 +31,7 @@ func (t *redisTarget) connect(timeout time.Duration) redis.UniversalClient {
 		MasterName: t.primaryName, SentinelUsername: t.sentinelUser, SentinelPassword: t.sentinelPassword,
 		ClientName: o.ClientName, Protocol: o.Protocol, PoolSize: o.PoolSize,
 		ContextTimeoutEnabled: true, DialTimeout: o.DialTimeout, ReadTimeout: o.ReadTimeout, WriteTimeout: o.WriteTimeout,
-		MaxRetries: o.MaxRetries, DialerRetries: o.DialerRetries,
+		MaxRetries: o.MaxRetries, DialerRetries: o.DialerRetries, DisableIdentity: true,
 	}
 	if t.topology == sentinel {
 		return redis.NewFailoverClient(shared.Failover())

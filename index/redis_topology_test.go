@@ -72,6 +72,10 @@ func TestEveryPrimaryOfAClusterCounts(t *testing.T) {
 
 	for i, node := range shards.Primaries {
 		s := space{t, r, shards.NamespaceOn(i)}
+		testenv.WaitFor(t, "the new cluster's nodes to pass notices on", func() bool {
+			node.Do("PUBLISH", other.channel, append(make([]byte, 8), noticeBody(node.Addr, nil)...))
+			return len(other.notices) > 0 && (<-other.notices).Namespace == node.Addr
+		})
 		s.do(Append(1, records(1)))
 		require.NotEmpty(t, node.Do("KEYS", "*{"+s.name+"}*"))
 		s.index = other

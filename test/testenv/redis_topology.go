@@ -177,6 +177,7 @@ func StartShards(t testing.TB, pki *PKI, primaries, replicas int, config ...stri
 	}
 	for _, n := range nodes {
 		n.WaitUntil("cluster_state:ok", "CLUSTER", "INFO")
+		n.WaitUntil(fmt.Sprint("cluster_slots_ok:", slots), "CLUSTER", "INFO") // the state may not ask for full coverage
 		// A handshake that is under way counts as one more node, which a frontend takes for a replica.
 		for _, other := range nodes {
 			n.WaitUntil(other.ID(), "CLUSTER", "NODES")
