@@ -84,6 +84,9 @@ func (m *Image) place(log, end uint64) int {
 	return i
 }
 
+// From returns the log's extents that have the position seq or later ones.
+func (m *Image) From(log, seq uint64) []Extent { return m.Extents[log][m.place(log, seq+1):] }
+
 // Add stores an extent of the log e.Log, in place of one with the same end.
 func (m *Image) Add(e Extent) {
 	all, i := m.Extents[e.Log], m.place(e.Log, e.End())

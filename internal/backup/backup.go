@@ -79,7 +79,7 @@ func (b *Backup) Run(ctx context.Context) (_ Totals, err error) {
 			return b.totals, fmt.Errorf("namespace %s: %w", name, err)
 		}
 	}
-	if err := b.copy.Store(ctx, state.SystemNamespace, system); err != nil {
+	if err := b.copy.Store(ctx, state.SystemNamespace, system, nil); err != nil {
 		return b.totals, err
 	}
 	return b.totals, b.copy.Finish(ctx)
@@ -140,10 +140,7 @@ func (b *Backup) copyNamespace(ctx context.Context, name string) error {
 		for id := range missing {
 			b.report(fmt.Errorf("object %s: %w", id.Object(name), segment.ErrMissing))
 		}
-		if err := c.checkNoWorse(ctx, m); err != nil {
-			return err
-		}
-		if err := b.copy.Store(ctx, name, m); err != nil {
+		if err := b.copy.Store(ctx, name, m, c.checkNoWorse); err != nil {
 			return err
 		}
 		b.totals.Present += before

@@ -1,9 +1,7 @@
 package backup
 
 import (
-	"context"
 	"fmt"
-	"slices"
 
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/state"
@@ -13,29 +11,19 @@ import (
 var errSourceHasLess = fmt.Errorf("%w: the source has lost what this backup holds; restore from it, or back up to another place", segment.ErrDamaged)
 
 // checkNoWorse refuses a state that would take the place of records which the source has lost since the last run.
-func (c *copying) checkNoWorse(ctx context.Context, m *index.Image) error {
-	earlier, err := c.copy.Image(ctx, c.name)
-	if err != nil {
-		return err
-	}
+func (c *copying) checkNoWorse(earlier, m *index.Image) error {
 	// Each record takes a Lamport number, and no delete gives one back.
 	if m.Lamport < earlier.Lamport {
 		return fmt.Errorf("%w (it has had %d records, and the backup %d)", errSourceHasLess, m.Lamport, earlier.Lamport)
 	}
 	for log, extents := range earlier.Extents {
-		now := m.Extents[log]
 		for i := range extents {
 			had := &extents[i]
 			if !c.canRead(earlier, had) {
 				continue
 			}
-			at, _ := slices.BinarySearchFunc(now, had.First, func(e index.Extent, first uint64) int {
-				if e.End() <= first {
-					return -1
-				}
-				return 1
-			})
-			for ; at < len(now) && now[at].First < had.End(); at++ {
+			now := m.From(log, had.First)
+			for at := 0; at < len(now) && now[at].First < had.End(); at++ {
 				if !c.canRead(m, &now[at]) {
 					return fmt.Errorf("%w (records from %d on of stream %q)", errSourceHasLess, max(had.First, now[at].First), m.Values[state.NameKey(log)])
 				}

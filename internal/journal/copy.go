@@ -134,11 +134,17 @@ func (c *Copy) Image(ctx context.Context, name string) (*index.Image, error) {
 }
 
 // Store makes m the state of a namespace. All the segments that it names must be there.
-func (c *Copy) Store(ctx context.Context, name string, m *index.Image) error {
+// If check is set, it may refuse to let m replace a state that can be read.
+func (c *Copy) Store(ctx context.Context, name string, m *index.Image, check func(older, m *index.Image) error) error {
 	n := &namespace{Journal: c.j, name: name}
 	older, l, err := n.image(ctx)
 	if l == nil || err != nil && !isFlaw(err) {
 		return err
+	}
+	if err == nil && check != nil {
+		if err := check(older, m); err != nil {
+			return err
+		}
 	}
 	if err == nil && l.head() != 0 && len(l.blemishes) == 0 {
 		change, size := index.Change{Commit: l.last + 1, Lamport: m.Lamport}, 0

@@ -12,13 +12,13 @@ import (
 // restoreCompacted puts back the extents of compactions whose commits are lost.
 // That is no guess: a compaction copies only records whose positions are journaled, and its segment has those.
 func (m *mending) restoreCompacted() {
-	freed, restored := map[uint64]uint64{}, uint64(0)
+	freed := map[uint64]uint64{}
 	for i := range m.compacted {
 		run := &m.compacted[i]
 		_, live := m.image.Logs[run.Log]
 		deleted := run.Stream == "" || m.image.Values[state.RemovedKey(run.Log)] != nil || !live && m.certain[run.Log]
 		if !deleted && m.restoreRun(run) {
-			freed[run.Log], restored = max(freed[run.Log], run.Freed), restored+1
+			freed[run.Log] = max(freed[run.Log], run.Freed)
 		}
 	}
 	for log := range freed {
@@ -31,7 +31,7 @@ func (m *mending) restoreCompacted() {
 		}
 		m.image.Logs[log] = l
 	}
-	if m.image.Lamport = max(m.image.Lamport, m.uploads.lamport); restored > 0 {
+	if m.image.Lamport = max(m.image.Lamport, m.uploads.lamport); len(freed) > 0 {
 		m.say("compacted segments say where their records belong, so those are put back in %d streams", len(freed))
 	}
 }

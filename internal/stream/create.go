@@ -45,11 +45,10 @@ func (l *Log) Create(ctx context.Context, ref Ref, c Creation) (Created, error) 
 		return Created{}, err
 	}
 	for range maxPreparations {
-		created, err := l.tryCreate(ctx, ref, c)
-		if err != nil && !startsOver(err) {
-			return l.findRepeat(ctx, ref, c, err)
-		} else if err == nil {
+		if created, err := l.tryCreate(ctx, ref, c); err == nil {
 			return created, nil
+		} else if !startsOver(err) {
+			return l.findRepeat(ctx, ref, c, err)
 		}
 	}
 	return Created{}, errKeepsChanging

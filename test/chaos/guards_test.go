@@ -178,7 +178,7 @@ var mutants = []mutant{
 	},
 	{
 		"no comparison of a backup with its source", "internal/backup/backup.go",
-		"c.checkNoWorse(ctx, m); err != nil", "c.checkNoWorse(ctx, m); err != nil && false",
+		"m, c.checkNoWorse)", "m, nil)",
 		byTest(endToEnd, "TestABackupDoesNotFollow/the_newest"),
 	},
 }

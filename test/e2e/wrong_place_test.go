@@ -3,11 +3,7 @@ package e2e
 import (
 	"net"
 	"net/http"
-	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"strings"
-	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -59,20 +55,14 @@ func TestAnEndpointThatLeadsToAnotherBucketGets503UntilItIsBack(t *testing.T) {
 	f := c.AddProxiedFrontend()
 	want := filled(t, f.Client, "mine", 3)
 	// The other store has no object, which is also how a bucket that was emptied looks.
-	var emptied atomic.Bool
-	target, err := url.Parse(c.Bucket.Endpoint)
-	require.NoError(t, err)
-	relay := httputil.NewSingleHostReverseProxy(target)
-	other := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if emptied.Load() && r.Method == http.MethodGet && r.URL.Query().Get("list-type") == "" {
-			http.Error(w, "<Error><Code>NoSuchKey</Code></Error>", http.StatusNotFound)
+	other := c.Bucket.Behind(t, func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if r.Method == http.MethodGet && r.URL.Query().Get("list-type") == "" {
+			testenv.RefuseS3(w, http.StatusNotFound, "NoSuchKey")
 		} else {
-			relay.ServeHTTP(w, r)
+			store.ServeHTTP(w, r)
 		}
-	}))
-	defer other.Close()
-	emptied.Store(true)
-	f.ToS3.Retarget(other.Listener.Addr().String())
+	})
+	f.ToS3.Retarget(other.Addr())
 	awaitTrouble(t, f.Server, "foreign_storage", http.StatusServiceUnavailable, "belongs to another bucket")
 	requireRetryLater(t, f.Do(t, http.MethodGet, "/v1/stream/mine", ""))
 
