@@ -96,6 +96,11 @@ func (j *Journal) checkRedis(ctx context.Context) (r redisState, err error) {
 	if err != nil {
 		return r, err
 	}
+	if inRedis != j.deployment+upgraded {
+		if err := j.checkSameServer(ctx, r); err != nil {
+			return r, err
+		}
+	}
 	// If that witness is for this deployment, it is the key that is wrong.
 	if isForeign(inRedis, j.deployment) && r.system.Token == "" {
 		return r, foreign(inRedis, j.deployment)
@@ -106,7 +111,21 @@ func (j *Journal) checkRedis(ctx context.Context) (r redisState, err error) {
 	if err == nil {
 		r.instance, err = j.redis.Instance(ctx, rand.Text())
 	}
+	if held := j.tenure.held.Load(); err == nil && held != nil && held.instance != r.instance {
+		err = j.checkSameServer(ctx, r)
+	}
 	return r, err
+}
+
+var errServerChanged = errors.New("the address of Redis led to another server in the middle of a check")
+
+// checkSameServer keeps what one server has said from vouching for the keys of another.
+func (j *Journal) checkSameServer(ctx context.Context, r redisState) error {
+	now, err := j.redis.Standing(ctx, state.SystemNamespace)
+	if err == nil && now.Server != r.system.Server {
+		return errServerChanged
+	}
+	return err
 }
 
 // redisState is what checkRedis found.
