@@ -5,9 +5,25 @@ import (
 	"time"
 )
 
-// Refresh finds out where a log stands now. It may ask to be called again after a while,
-// even if nothing is committed.
-type Refresh[V any] func(previous V) (current V, again time.Duration)
+const (
+	// retryIn is the pause after a refresh that has failed.
+	retryIn = 500 * time.Millisecond
+	// maxWaiting bounds the updates of one tail that have been read and may not be shown yet.
+	maxWaiting = 128
+)
+
+// Refresh finds out where a log stands now. It is given the value that followers have.
+type Refresh[V any] func(shown V) (Update[V], error)
+
+// Update is the result of a Refresh.
+type Update[V any] struct {
+	Value V
+	// Wait, if set, returns once Value may be shown. Later refreshes go on meanwhile, so that each
+	// commit is shown as soon as it is durable, and not when a later one is.
+	Wait func() error
+	// Again, if set, asks for another refresh after that long, even if nothing is committed.
+	Again time.Duration
+}
 
 // Tail is the latest known state of one log. Its followers share one wait and one refresh.
 // It keeps no queue: a follower who was busy just finds a later state.
@@ -22,9 +38,11 @@ type Tail[V any] struct {
 	running bool
 	closed  bool
 	timer   *time.Timer
+	// Updates are numbered. shown is that of value, and waiting counts those in their Wait.
+	read, shown, waiting int
 }
 
-// Latest returns the last refresh's result, which is zero before the first,
+// Latest returns the last update's value, which is zero before the first,
 // and a channel that is closed after the next.
 func (t *Tail[V]) Latest() (V, <-chan struct{}) {
 	t.mu.Lock()
@@ -37,7 +55,11 @@ func (t *Tail[V]) poke() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.stale = true
-	if !t.running {
+	t.start()
+}
+
+func (t *Tail[V]) start() {
+	if t.stale && !t.running {
 		t.running = true
 		go t.run()
 	}
@@ -46,21 +68,47 @@ func (t *Tail[V]) poke() {
 func (t *Tail[V]) run() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for t.stale && !t.closed {
-		t.stale = false
-		previous := t.value
+	for t.stale && !t.closed && t.waiting < maxWaiting {
+		t.stale, t.read = false, t.read+1
+		previous, number := t.value, t.read
 		t.mu.Unlock()
-		current, again := t.refresh(previous)
+		update, err := t.refresh(previous)
 		t.mu.Lock()
 
-		close(t.changed)
-		t.value, t.changed = current, make(chan struct{})
-		t.stopTimer()
-		if again > 0 && !t.closed {
-			t.timer = time.AfterFunc(again, t.poke)
+		if err == nil && update.Wait != nil {
+			t.waiting++
+			go t.await(number, update)
+		} else {
+			t.show(number, update, err)
 		}
 	}
 	t.running = false
+}
+
+func (t *Tail[V]) await(number int, update Update[V]) {
+	err := update.Wait()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.waiting--
+	t.show(number, update, err)
+	t.start()
+}
+
+func (t *Tail[V]) show(number int, update Update[V], err error) {
+	if number < t.shown {
+		return
+	} else if err != nil {
+		update.Again = retryIn
+	} else {
+		close(t.changed)
+		t.value, t.changed, t.shown = update.Value, make(chan struct{}), number
+	}
+	// What comes next is up to the latest update.
+	if number == t.read {
+		if t.stopTimer(); update.Again > 0 && !t.closed {
+			t.timer = time.AfterFunc(update.Again, t.poke)
+		}
+	}
 }
 
 func (t *Tail[V]) stopTimer() {

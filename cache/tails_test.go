@@ -35,9 +35,9 @@ func newRig(t *testing.T) *rig {
 	return r
 }
 
-func (r *rig) refresh(uint64) (uint64, time.Duration) {
+func (r *rig) refresh(uint64) (Update[uint64], error) {
 	r.refreshes.Add(1)
-	return r.commit.Load(), 0
+	return Update[uint64]{Value: r.commit.Load()}, nil
 }
 
 func (r *rig) follow(namespace string, log uint64) *Tail[uint64] {
@@ -143,7 +143,7 @@ func TestIdleFollowersCostOnePollForTheirNamespace(t *testing.T) {
 func TestNoticesDuringARefreshCauseExactlyOneMore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, release := newRig(t), make(chan struct{})
-		tail, _ := r.Join("ns", 1, func(previous uint64) (uint64, time.Duration) {
+		tail, _ := r.Join("ns", 1, func(previous uint64) (Update[uint64], error) {
 			defer func() { <-release }()
 			return r.refresh(previous)
 		})
@@ -158,10 +158,37 @@ func TestNoticesDuringARefreshCauseExactlyOneMore(t *testing.T) {
 	})
 }
 
+func TestEachUpdateIsShownWhenItsOwnWaitEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, journaled := newRig(t), map[uint64]chan error{}
+		for commit := range uint64(5) {
+			journaled[commit] = make(chan error)
+		}
+		tail, leave := r.Join("ns", 1, func(uint64) (Update[uint64], error) {
+			commit := r.commit.Load()
+			return Update[uint64]{Value: commit, Wait: func() error { return <-journaled[commit] }}, nil
+		})
+		defer leave()
+		for commit := range uint64(4) {
+			synctest.Wait()
+			r.announce(commit+1, 1)
+		}
+		for _, step := range []struct {
+			commit, shown uint64
+			err           error
+		}{{0, 0, nil}, {1, 1, nil}, {3, 3, nil}, {2, 3, nil}, {4, 3, errors.New("lost")}, {4, 4, nil}} {
+			journaled[step.commit] <- step.err
+			require.Equal(t, []uint64{step.shown}, values(tail))
+		}
+	})
+}
+
 func TestATailRefreshesOnRequestUntilItsLastFollowerLeaves(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t)
-		count := func(previous uint64) (uint64, time.Duration) { return previous + 1, recheckInterval }
+		count := func(previous uint64) (Update[uint64], error) {
+			return Update[uint64]{Value: previous + 1, Again: recheckInterval}, nil
+		}
 		tail, leaveFirst := r.Join("ns", 1, count)
 		same, leaveLast := r.Join("ns", 1, count)
 		require.Same(t, tail, same)

@@ -119,13 +119,13 @@ func FuzzDecodeNotice(f *testing.F) {
 
 func FuzzDecodeReply(f *testing.F) {
 	txns := []Txn{{}, {Guards: []Guard{Equal("k", nil), TailIs(1, 0)}}, {After: 2}}
-	reply := Position{1, 2, 3}.appendTo(append(appendUints(nil, 7), 'A'))
+	reply := Position{1, 2, 3}.appendTo(append(appendUints(nil, 7, 8, 6), 'A'))
 	reply = append(appendSized(appendSized(append(reply, 'C'), sealValue("k", []byte("v"))), sealValue(logKey(1), Log{Next: 4}.encode())), 'S')
 	for size := range len(reply) + 1 {
 		f.Add(reply[:size])
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
-		result, err := decodeReply(b, txns)
+		result, _, err := decodeReply(b, txns)
 		if err != nil {
 			require.Regexp(t, "malformed|checksum", err.Error())
 			require.NotEqual(t, reply, b)

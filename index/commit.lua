@@ -1,15 +1,16 @@
 -- One commit of one namespace. The layouts of logs, extents, changes and checksums are in log.go,
 -- change.go and checksum.go. Scripts do not roll back, so all writes wait until every transaction is decided.
 --
--- ARGV, after the fence: the writer's serial, the notice's channel and body, how many changes to keep, the flags of
--- redis_commit.go, the place of the first transaction, each plain append's Made (all in one), their guarded keys and logs, and the transactions:
+-- ARGV, after the fence: the writer's serial with that of its last commit and this one's stamp (all in one),
+-- the notice's channel and body, how many changes to keep, the flags of redis_commit.go,
+-- the place of the first transaction, each plain append's Made (all in one), their guarded keys and logs, and the transactions:
 --   a plain append: its run, and then the value of its guard; or
 --   '', its sizes, and three arguments for each instruction: a code of txn.go, a key and a value.
 -- A run and a receipt's note come after their crc. Other values and extents have their checksums.
 -- Each argument and each string that a script makes costs about as much as a write, so plain appends have few.
--- Reply: commit:u64, then for each transaction "A" position, "S", "O", or "C" (length:u32 value)*.
+-- Reply: commit:u64 stamp:u64 shipped:u64, then for each transaction "A" position, "S", "O", or "C" (length:u32 value)*.
 
-local ARGV = ARGV -- a local is quicker to reach
+local ARGV, writer = ARGV, KEYS[6] -- a local is quicker to reach
 local ZERO = string.rep('\0', 8)
 local APPLIED, EMPTY_LOG, NO_POSITION = byte('A'), string.rep('\0', 44), 'A' .. string.rep(ZERO, 3)
 local CHUNK = 4000 -- unpack stops at 8,000 values
@@ -22,13 +23,12 @@ if isVersion1 then return redis.error_reply('STALE the namespace must be upgrade
 
 -- A writer sends one commit at a time, so its last reply makes a re-sent commit harmless,
 -- and its last serial keeps out one that was given up on.
-local serial = tonumber(ARGV[3])
+local serial, answered, newStamp = read('>I8I8I8', ARGV[3])
 local last = redis.pcall('GET', writer)
-if type(last) == 'string' and #last >= 16 then
-  local lastSerial = read('>I8', last)
-  if serial == lastSerial then return sub(last, 9) end
-  if serial < lastSerial then return redis.error_reply('OVERTAKEN by a later commit') end
-elseif flagged('r') then
+local lastSerial = type(last) == 'string' and #last >= 32 and read('>I8', last) or 0
+if serial == lastSerial then return sub(last, 9) end
+if serial < lastSerial then return redis.error_reply('OVERTAKEN by a later commit') end
+if lastSerial < answered or lastSerial == 0 and flagged('r') then
   return redis.error_reply('FORGOTTEN is the last commit of this writer')
 end
 
@@ -261,7 +261,7 @@ local function logChange()
   for i = 1, dirtyCount do logWrite(current[dirty[i]] == '' and 'D' or 'P', dirty[i], current[dirty[i]]) end
   for i = 1, extentCount, 2 do logWrite(extentWrites[i + 1] == '' and 'E' or 'X', extentWrites[i], extentWrites[i + 1]) end
   change[1] = pack('>I8I8', commit, lamport)
-  local added = redis.pcall('XADD', changes, digits(commit) .. '-0', 'c', table.concat(change))
+  local added = redis.pcall('XADD', changes, digits(commit) .. '-0', 'c', table.concat(change), 's', digits(stamp))
   if type(added) == 'table' then
     local unfit = string.find(added.err, 'WRONGTYPE', 1, true) or string.find(added.err, 'top item', 1, true)
     fail((unfit and 'DAMAGED the change log takes no entry: ' or '') .. added.err)
@@ -269,20 +269,23 @@ local function logChange()
 end
 
 if flagged('f') then evenIfFull() end
-local changed = dirtyCount > 0 or extentCount > 0
+-- A commit that is sent again may have been applied by another Redis. If this one takes a place in the journal, that one cannot.
+local changed = dirtyCount > 0 or extentCount > 0 or fenced and flagged('r')
+local awaited, awaitedStamp, altered = waits()
 -- The first write is the only one that can fail.
 if changed then
-  commit = commit + 1
+  commit, stamp = commit + 1, newStamp
   logChange()
 end
-local reply = pack('>I8', commit) .. table.concat(outcomes)
+local reply = pack('>I8I8I8', commit, stamp, shipped) .. table.concat(outcomes)
 call('SET', writer, pack('>I8', serial) .. reply, 'EX', WRITER_TTL)
 if changed then
   writeValues()
   flushExtents()
   witness = dirty[dirtyCount] or witness
-  call('HSET', meta, 'commit', digits(commit), 'lamport', digits(lamport), 'witness', witness, 'lastListed', lastListed,
-    'lastExtent', lastExtent, 'tally', tally(), 'awaited', digits(flagged('e') and awaited or commit))
+  if not flagged('e') then awaited, awaitedStamp = commit, stamp end
+  call('HSET', meta, 'commit', digits(commit), 'stamp', digits(stamp), 'lamport', digits(lamport), 'witness', witness, 'lastListed', lastListed,
+    'lastExtent', lastExtent, 'tally', tally(), 'awaited', pack(WAITS, awaited, awaitedStamp, flagged('a') and commit or altered))
   if not fenced then call('XTRIM', changes, 'MAXLEN', ARGV[6]) end
   -- A notice is only a hint, so a user who may not publish still commits.
   redis.pcall('PUBLISH', ARGV[4], pack('>I8', commit) .. ARGV[5])

@@ -230,6 +230,9 @@ func (e *Embedded) Changes(_ context.Context, namespace string, after uint64, li
 	return changes, err
 }
 
+// Await implements Index.
+func (e *Embedded) Await(context.Context, string, Point) error { return nil }
+
 // Notices implements Index.
 func (e *Embedded) Notices() <-chan Notice { return e.notices }
 

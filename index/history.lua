@@ -1,6 +1,7 @@
--- The steps of journaling and recovery; redis_history.go says what each is for.
--- ARGV[3] names the step, and its arguments follow.
+-- The steps of checkpoints and recovery; redis_history.go says what each is for.
+-- ARGV[3] names the step, and its arguments follow. With no fence, ARGV[2] may name the holder of a recovery's lease.
 
+local stamps = KEYS[6]
 local steps = {}
 
 local function now()
@@ -11,7 +12,7 @@ end
 function steps.standing()
   local me, entries = identity(), size('HLEN', values) + size('ZCARD', extents)
   return { tonumber(history) or 0, (me == server or me == redis.pcall('HGET', meta, 'identity')) and 1 or 0, commit, shipped, lamport, math.max(entries, 0), isVersion1 and 1 or 0, now(),
-    token, me, stored[8] or '', tally() }
+    token, me, stored[8] or '', tally(), stamp, slots }
 end
 
 function steps.unshipped(after, count, room)
@@ -25,26 +26,13 @@ function steps.unshipped(after, count, room)
   return reply
 end
 
--- The change log has one entry for each commit, so a length does for MINID, which Redis 6.0 lacks.
-local function markShipped(through)
-  shipped = through
-  if through >= commit then call('UNLINK', changes) else call('XTRIM', changes, 'MAXLEN', digits(commit - through)) end
-  call('HSET', meta, 'shipped', digits(through), 'tally', tally())
-end
-
-function steps.shipped(through)
-  through = tonumber(through)
-  if through > shipped then markShipped(through) end
-  return 1
-end
-
 function steps.values(cursor, count)
   local page = call('HSCAN', values, cursor, 'COUNT', count)
-  return { isVersion1 and 1 or 0, page[1], page[2] }
+  return { isVersion1 and 1 or 0, head(), page[1], page[2] }
 end
 
 function steps.extents(after, count)
-  return { isVersion1 and 1 or 0, call('ZRANGEBYLEX', extents, after, '+', 'LIMIT', 0, count) }
+  return { isVersion1 and 1 or 0, head(), call('ZRANGEBYLEX', extents, after, '+', 'LIMIT', 0, count) }
 end
 
 -- A lease is its holder's name and this Redis's identity, so that it does not outlive a restart.
@@ -56,7 +44,7 @@ function steps.lease(holder, life, doubted)
   local lease = call('HMGET', meta, 'lease', 'leaseEnds')
   if lease[1] and sub(lease[1], -#me) == me and math.abs((tonumber(lease[2]) or 0) - now() - life / 2) <= life / 2 then return 0 end
   call('HDEL', meta, 'server', 'identity') -- the second keeps a frontend of version 1 out
-  call('HSET', meta, 'lease', holder .. me, 'leaseEnds', digits(now() + life))
+  call('HSET', meta, 'lease', holder .. me, 'leaseSteps', 0, 'leaseEnds', digits(now() + life))
   return 1
 end
 
@@ -67,13 +55,13 @@ function leased.renew(life)
 end
 
 function leased.release()
-  call('HDEL', meta, 'lease', 'leaseEnds')
+  call('HDEL', meta, 'lease', 'leaseEnds', 'leaseSteps')
 end
 
 function leased.wipe()
-  call('HDEL', meta, 'history', 'token', 'commit', 'lamport', 'shipped', 'awaited')
+  call('HDEL', meta, 'history', 'token', 'commit', 'lamport', 'shipped', 'awaited', 'stamp', 'slots')
   call('UNLINK', values, listed, extents, changes)
-  history, token, commit, lamport, shipped = '0', '', 0, 0, 0
+  history, token, commit, lamport, shipped, stamp, slots = '0', '', 0, 0, 0, 0, ''
 end
 
 function leased.load()
@@ -104,27 +92,35 @@ end
 
 function leased.open(number, name, through, key, value)
   if key then
-    commit = commit + 1
+    commit, stamp = commit + 1, 0
     call('HSET', values, key, value)
     if canBeListed(key) then call('ZADD', listed, '0', key) end
-    call('XADD', changes, digits(commit) .. '-0', 'c', pack('>I8I8c1I4c0I4c0', commit, lamport, 'P', #key, key, #value, value))
+    call('XADD', changes, digits(commit) .. '-0', 'c', pack('>I8I8c1I4c0I4c0', commit, lamport, 'P', #key, key, #value, value), 's', 0)
   end
-  history, token = number, name
-  call('HSET', meta, 'history', number, 'token', name, 'server', identity(), 'commit', digits(commit), 'awaited', digits(commit))
-  markShipped(tonumber(through))
+  history, token, shipped = number, name, tonumber(through)
+  slots = pack('>I8I8I8I8', 0, 0, shipped == commit and lamport or 0, 0)
+  call('HSET', meta, 'history', number, 'token', name, 'server', identity(), 'commit', digits(commit), 'stamp', digits(stamp),
+    'shipped', through, 'slots', slots, 'awaited', pack(WAITS, commit, stamp, commit))
+  call('UNLINK', stamps)
+  if shipped >= commit then call('UNLINK', changes) else call('XTRIM', changes, 'MAXLEN', digits(commit - shipped)) end
   leased.release()
 end
 
 local step = ARGV[3]
-if steps[step] then return steps[step](ARGV[4], ARGV[5], ARGV[6]) end
-if redis.pcall('HGET', meta, 'lease') ~= ARGV[4] .. identity() then
+if not fenced and ARGV[2] ~= '' and redis.pcall('HGET', meta, 'lease') ~= ARGV[2] .. identity() then
   return redis.error_reply('STALE the lease on the recovery was lost')
 end
+if steps[step] then return steps[step](ARGV[4], ARGV[5], ARGV[6]) end
 local builds = step == 'load' or step == 'count' or step == 'open'
 if builds and stored[8] and tally() ~= stored[8] then
   return redis.error_reply('STALE a key was lost during the recovery')
 end
 evenIfFull()
+-- A Redis that has gone back unnoticed may have the lease, and lack some of what was loaded.
+if builds or step == 'wipe' then
+  if call('HGET', meta, 'leaseSteps') ~= ARGV[4] then return redis.error_reply('STALE a step of the recovery was lost') end
+  call('HSET', meta, 'leaseSteps', ARGV[4] + 1)
+end
 leased[step](ARGV[5], ARGV[6], ARGV[7], ARGV[8], ARGV[9])
 if builds or step == 'wipe' then call('HSET', meta, 'tally', tally()) end
 return 1

@@ -18,12 +18,14 @@ var ErrNewerFormat = errors.New("written in a newer format")
 
 // Index is implemented on Redis and on a local file.
 type Index interface {
-	// Commit tries each transaction in order, as one atomic and durable step. After an error it
+	// Commit tries each transaction in order, as one atomic step. After an error it
 	// is unknown whether the commit happened, but it happened at most once, and it cannot happen
 	// after the next commit that this Index makes in the namespace.
 	Commit(ctx context.Context, namespace string, txns []Txn) (Result, error)
 	// Read answers all parts of a query from one state.
 	Read(ctx context.Context, namespace string, q Query) (Snapshot, error)
+	// Await returns once an answer that waits for a point may be given. It fails with ErrStale if that commit may be lost.
+	Await(ctx context.Context, namespace string, p Point) error
 	// Changes returns the recent commits numbered above after, oldest first.
 	Changes(ctx context.Context, namespace string, after uint64, limit int) ([]Change, error)
 	// Notices delivers hints of commits by any frontend to one receiver. Some may be lost.
@@ -74,15 +76,38 @@ type Snapshot struct {
 	// History changes if commits may have been lost. Commit numbers rise all the same.
 	History uint64
 	Commit  uint64
-	// Awaited is the last commit that was not Express. Only a read under a Fence sets it.
-	Awaited uint64
+	Waits   Waits
 	Values  [][]byte
 	Logs    []Log
 	Extents [][]Extent
 	Scans   [][]string
 }
 
-// Notice says that a commit may have changed some logs.
+// Point is one commit. Two copies of Redis that have gone apart give one number to different commits, so each
+// has a random stamp, which also stands for all the commits before it. The zero Point needs no waiting for.
+type Point struct{ History, Commit, Stamp uint64 }
+
+// Waits says what to Await before anything of a Result or Snapshot is told to a client.
+// They are zero where the index is durable by itself.
+type Waits struct {
+	// Express is for an answer about express streams alone, and Standard for any other.
+	Standard, Express Point
+	// Settled, if set, is a Lamport number. A log whose last extent begins before it needs no wait, and nor does its entry.
+	Settled uint64
+}
+
+// For returns one of the two points.
+func (w Waits) For(express bool) Point {
+	if express {
+		return w.Express
+	}
+	return w.Standard
+}
+
+// EntryPrefix starts the keys that say what the logs are.
+const EntryPrefix = "S"
+
+// Notice says that a commit may have changed some logs. With no commit, it says that the namespace's journal has grown.
 // The zero Notice says that notices may have been lost.
 type Notice struct {
 	Namespace string

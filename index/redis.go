@@ -30,17 +30,19 @@ type Redis struct {
 }
 
 // redisKeys are all the keys of a namespace. Their hash tag keeps them on one shard.
-type redisKeys struct{ meta, values, listed, extents, changes, upkeep, writer string }
+type redisKeys struct{ meta, values, listed, extents, changes, stamps, upkeep, writer string }
 
 func (r *Redis) keys(namespace string) redisKeys {
 	p := "millrace:{" + namespace + "}:"
-	return redisKeys{p + "meta", p + "values", p + "listed", p + "extents", p + "changes", p + "upkeep", p + "writer:" + r.writer}
+	return redisKeys{p + "meta", p + "values", p + "listed", p + "extents", p + "changes", p + "stamps", p + "upkeep", p + "writer:" + r.writer}
 }
 
-// shared leaves out the writer's key, which only a commit uses.
+// shared are those that every script is given. Most take one more.
 func (k redisKeys) shared() []string {
 	return []string{k.meta, k.values, k.listed, k.extents, k.changes}
 }
+
+func (k redisKeys) withStamps() []string { return append(k.shared(), k.stamps) }
 
 // OpenRedis connects, and checks that every primary is fit to hold the index and allows every command that it needs.
 // redis_url.go has the forms of the URL.
@@ -62,6 +64,11 @@ func ViewRedis(ctx context.Context, rawURL string, timeout time.Duration) (*Redi
 	})
 }
 
+// NewRedis uses a client of a single server as it is. It checks nothing, and receives no notices.
+func NewRedis(client redis.UniversalClient) *Redis {
+	return &Redis{client: client, topology: single, channel: noticeChannel(0), notices: make(chan Notice, noticeBacklog), writer: rand.Text()}
+}
+
 func openRedisWith(ctx context.Context, rawURL string, timeout time.Duration, version func(*Redis) (string, error)) (*Redis, error) {
 	target, err := parseRedisURL(rawURL)
 	if err != nil {
@@ -70,13 +77,8 @@ func openRedisWith(ctx context.Context, rawURL string, timeout time.Duration, ve
 	if err := target.loadTLS(); err != nil {
 		return nil, fmt.Errorf("the Redis URL's %w", err)
 	}
-	r := &Redis{
-		client:   target.connect(timeout),
-		topology: target.topology,
-		channel:  noticeChannel(target.options.DB),
-		notices:  make(chan Notice, noticeBacklog),
-		writer:   rand.Text(),
-	}
+	r := NewRedis(target.connect(timeout))
+	r.topology, r.channel = target.topology, noticeChannel(target.options.DB)
 	if err = r.checkPrimaries(ctx); err == nil {
 		err = checkStoredVersion(version(r))
 	}
@@ -186,4 +188,9 @@ func (r *Redis) Ping(ctx context.Context) error {
 }
 
 // Close implements Index.
-func (r *Redis) Close() error { return errors.Join(r.pubsub.Close(), r.client.Close()) }
+func (r *Redis) Close() (err error) {
+	if r.pubsub != nil {
+		err = r.pubsub.Close()
+	}
+	return errors.Join(err, r.client.Close())
+}

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"slices"
 	"strings"
@@ -23,14 +24,19 @@ var errMalformedReply = errors.New("malformed reply to a commit")
 
 // Commit implements Index.
 func (r *Redis) Commit(ctx context.Context, namespace string, txns []Txn) (Result, error) {
-	return r.CommitIn(ctx, namespace, Fence{}, txns)
+	result, _, err := r.CommitIn(ctx, namespace, Fence{}, txns)
+	return result, err
 }
+
+// Await implements Index.
+func (r *Redis) Await(context.Context, string, Point) error { return nil }
 
 // The flags of commit.lua.
 const (
-	flagExpress    = "e" // no answer need wait for this commit
-	flagFull       = "f" // write even if Redis is full
-	flagRemembered = "r" // refuse if the writer's key is gone, since this commit may have been made already
+	flagExpress = "e" // only express streams show this commit
+	flagAlters  = "a" // it does more to a log or its entry than append
+	flagFull    = "f" // write even if Redis is full
+	flagResent  = "r" // it may have been made already
 )
 
 var errUnanswered = errors.New("the index lost track of an unanswered commit")
@@ -38,60 +44,85 @@ var errUnanswered = errors.New("the index lost track of an unanswered commit")
 // writerState is this frontend's in one namespace. commit.lua needs a writer's commits one at a time.
 type writerState struct {
 	turn *semaphore.Weighted
-	// remembered is set while Redis should have the writer's key.
-	remembered bool
+	// answered is the serial of the last commit that Redis has answered, in that history.
+	answered, history uint64
+	epoch             uint64
 }
 
 // CommitIn is Commit under a fence.
-func (r *Redis) CommitIn(ctx context.Context, namespace string, f Fence, txns []Txn) (Result, error) {
+func (r *Redis) CommitIn(ctx context.Context, namespace string, f Fence, txns []Txn) (result Result, head Head, err error) {
 	if err := checkCommit(namespace, txns); err != nil {
-		return Result{}, err
+		return result, head, err
 	}
 	stored, _ := r.writing.LoadOrStore(namespace, &writerState{turn: semaphore.NewWeighted(1)})
 	w := stored.(*writerState)
 	if err := w.turn.Acquire(ctx, 1); err != nil {
-		return Result{}, err
+		return result, head, err
 	}
 	defer w.turn.Release(1)
-
-	flags := flagExpress
-	if slices.ContainsFunc(txns, func(t Txn) bool { return !t.Express }) {
-		flags = ""
+	if w.history != f.History {
+		w.history, w.answered, w.epoch = f.History, 0, w.epoch+1
 	}
-	send := func(txns []Txn) (Result, error) {
-		result, err := r.send(ctx, namespace, f, flags, w.remembered, txns)
+	flags := flagsOf(txns)
+	send := func(txns []Txn) (result Result, err error) {
+		result, head, err = r.send(ctx, namespace, f, flags, w, txns)
 		overtaken := redis.HasErrorPrefix(err, "OVERTAKEN")
 		if overtaken { // by no commit of this writer, so its key is damaged
 			r.client.Unlink(ctx, r.keys(namespace).writer)
 		}
 		if overtaken || redis.HasErrorPrefix(err, "FORGOTTEN") {
-			result, err = r.send(ctx, namespace, f, flags, false, txns)
+			w.answered, w.epoch = 0, w.epoch+1
+			result, head, err = r.send(ctx, namespace, f, flags, w, txns)
 		}
-		w.remembered = err == nil || w.remembered
 		return result, err
 	}
-	result, err := send(txns)
-	if isFull(err) {
+	if result, err = send(txns); isFull(err) {
 		flags += flagFull
-		return CommitWithoutGrowth(txns, send)
+		result, err = CommitWithoutGrowth(txns, send)
 	}
-	return result, err
+	return result, head, err
+}
+
+func flagsOf(txns []Txn) (flags string) {
+	if !slices.ContainsFunc(txns, func(t Txn) bool { return !t.Express }) {
+		flags += flagExpress
+	}
+	if slices.ContainsFunc(txns, func(t Txn) bool { return t.alters() }) {
+		flags += flagAlters
+	}
+	return flags
+}
+
+// skipOutdated has each transaction of another epoch come after itself, which it never does.
+func skipOutdated(txns []Txn, epoch uint64) []Txn {
+	outdated := func(t Txn) bool { return t.Epoch != 0 && t.Epoch != epoch }
+	if slices.ContainsFunc(txns, outdated) {
+		txns = slices.Clone(txns)
+		for i := range txns {
+			if outdated(txns[i]) {
+				txns[i] = Txn{After: i + 1}
+			}
+		}
+	}
+	return txns
 }
 
 // send returns a refusal of Redis as it is only if the commit has surely not been made.
-func (r *Redis) send(ctx context.Context, namespace string, f Fence, flags string, remembered bool, txns []Txn) (Result, error) {
+func (r *Redis) send(ctx context.Context, namespace string, f Fence, flags string, w *writerState, txns []Txn) (Result, Head, error) {
 	const flagsAt = 6
-	k := r.keys(namespace)
+	k, serial := r.keys(namespace), r.serial.Add(1)
 	keys := append(k.shared(), k.writer)
-	args := append(make([]any, 0, 9+4*len(txns)), f.name(), f.Seen, r.serial.Add(1), r.channel, noticeBody(namespace, wokenLogs(txns)), keptChanges, flags)
+	txns = skipOutdated(txns, w.epoch)
+	numbers := appendUints(nil, serial, w.answered, rand.Uint64N(MaxSeq))
+	args := append(make([]any, 0, 9+4*len(txns)), f.name(), f.proof(), numbers, r.channel, noticeBody(namespace, wokenLogs(txns)), keptChanges, flags)
 	args = appendTxns(args, txns)
 	var (
 		reply      string
 		mayHaveRun bool
 	)
 	err := persist(ctx, func() (err error) {
-		if remembered || mayHaveRun {
-			args[flagsAt] = flags + flagRemembered
+		if mayHaveRun {
+			args[flagsAt] = flags + flagResent
 		}
 		reply, err = commitScript.Run(ctx, r.client, keys, args...).Text()
 		mayHaveRun = mayHaveRun || unanswered(err)
@@ -99,11 +130,15 @@ func (r *Redis) send(ctx context.Context, namespace string, f Fence, flags strin
 	})
 	// After a refusal the record of the first attempt may be gone while its effect is not, or that attempt may be yet to arrive.
 	if _, refused := errors.AsType[redis.Error](err); refused && mayHaveRun {
-		return Result{}, fmt.Errorf("%w: %s", errUnanswered, err.Error())
+		return Result{}, Head{}, fmt.Errorf("%w: %s", errUnanswered, err.Error())
 	} else if err != nil {
-		return Result{}, classify(err)
+		return Result{}, Head{}, classify(err)
 	}
-	return decodeReply([]byte(reply), txns)
+	result, head, err := decodeReply([]byte(reply), txns)
+	w.answered, result.Epoch = serial, w.epoch
+	head.Last.History = f.History
+	head.Awaited = head.Last
+	return result, head, err
 }
 
 // isFull allows for the words that Redis 6 puts before an error from a script.
@@ -186,19 +221,18 @@ func (op Op) stored() Op {
 	return op
 }
 
-func decodeReply(b []byte, txns []Txn) (Result, error) {
-	if len(b) < 8 {
-		return Result{}, errMalformedReply
+func decodeReply(b []byte, txns []Txn) (result Result, head Head, err error) {
+	if len(b) < 3*8 {
+		return Result{}, Head{}, errMalformedReply
 	}
-	result := Result{Outcomes: make([]Outcome, len(txns))}
-	b = readUints(b, &result.Commit)
+	b = readUints(b, &head.Last.Commit, &head.Last.Stamp, &head.Shipped)
+	result = Result{Commit: head.Last.Commit, Outcomes: make([]Outcome, len(txns))}
 	for i, txn := range txns {
-		var err error
 		if b, err = result.Outcomes[i].decode(b, txn.Guards); err != nil {
-			return Result{}, err
+			return Result{}, Head{}, err
 		}
 	}
-	return result, nil
+	return result, head, nil
 }
 
 func (o *Outcome) decode(b []byte, guards []Guard) (rest []byte, err error) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -26,17 +27,26 @@ var (
 // The call changed nothing.
 var ErrStale = errors.New("the index may have gone back, and must be compared with the bucket")
 
-// Fence is what a caller knows of a namespace. A call is refused unless Redis is in that history,
-// has not restarted or failed over since it entered it, has reached the commit Seen, and has lost no key.
+// Fence is what a caller knows of a namespace. A call is refused unless Redis is in that history, has not restarted
+// or failed over since it entered it, has reached the commit Seen, knows that Shipped is journaled, and has lost no key.
 //
-// Under a Fence the change log is kept until it is marked as shipped. The zero Fence always holds.
+// Under a Fence the change log is kept until it is in the journal. The zero Fence always holds.
 type Fence struct {
-	History, Seen uint64
+	History, Seen, Shipped uint64
 	// Token tells the history from one with the same number in another deployment. It starts with no digit.
 	Token string
+	// lease is set in place of all that for the calls of a Recovery.
+	lease string
 }
 
 func (f Fence) name() string { return strconv.FormatUint(f.History, 10) + f.Token }
+
+func (f Fence) proof() []byte {
+	if f.History == 0 {
+		return []byte(f.lease)
+	}
+	return appendUints(nil, f.Seen, f.Shipped)
+}
 
 func classify(err error) error {
 	if _, refused := errors.AsType[redis.Error](err); !refused {
@@ -51,20 +61,14 @@ func classify(err error) error {
 	return err
 }
 
-// Refused reports whether Redis has answered with an error that trying again will not cure, such as that of an ACL.
-func Refused(err error) bool {
-	_, answered := errors.AsType[redis.Error](err)
-	return answered && !passing(err) && !isFull(err)
-}
-
 // step runs a step of history.lua that can be repeated.
 func (r *Redis) step(ctx context.Context, namespace string, f Fence, args ...any) (cmd *redis.Cmd, err error) {
 	if err := checkNamespace(namespace); err != nil {
 		return nil, err
 	}
-	args = append([]any{f.name(), f.Seen}, args...)
+	args = append([]any{f.name(), f.proof()}, args...)
 	err = persist(ctx, func() error {
-		cmd = historyScript.Run(ctx, r.client, r.keys(namespace).shared(), args...)
+		cmd = historyScript.Run(ctx, r.client, r.keys(namespace).withStamps(), args...)
 		return cmd.Err()
 	})
 	return cmd, classify(err)
@@ -78,6 +82,11 @@ type Standing struct {
 	// Open is false if Redis has restarted or failed over since it entered the history, or a recovery has begun.
 	Open                     bool
 	Commit, Shipped, Lamport uint64
+	// Stamp is that of the last commit.
+	Stamp uint64
+	// Done is the slot that ends with Shipped, and Assigned are those after it.
+	Done     SlotEnd
+	Assigned []SlotEnd
 	// Entries counts the keys and extents.
 	Entries uint64
 	// Version is that of the namespace's layout.
@@ -90,11 +99,26 @@ type Standing struct {
 }
 
 // Fence is that of a caller who has seen this standing.
-func (s Standing) Fence() Fence { return Fence{History: s.History, Seen: s.Commit, Token: s.Token} }
+func (s Standing) Fence() Fence {
+	return Fence{History: s.History, Seen: s.Commit, Shipped: s.Shipped, Token: s.Token}
+}
+
+// Identified reports whether Server is sure to change. It is only very likely to where scripts may not call INFO.
+func (s Standing) Identified() bool { return !strings.HasPrefix(s.Server, "?") }
+
+// Has reports whether Redis has the very commits that the journal has up to the end of a slot.
+func (s Standing) Has(end SlotEnd) bool {
+	return end.Number <= s.Done.Number || slices.Contains(s.Assigned, end)
+}
 
 // Standing needs no fence.
 func (r *Redis) Standing(ctx context.Context, namespace string) (Standing, error) {
-	cmd, err := r.step(ctx, namespace, Fence{}, "standing")
+	return r.StandingIn(ctx, namespace, Fence{})
+}
+
+// StandingIn is Standing under a fence.
+func (r *Redis) StandingIn(ctx context.Context, namespace string, f Fence) (Standing, error) {
+	cmd, err := r.step(ctx, namespace, f, "standing")
 	if err != nil {
 		return Standing{}, err
 	}
@@ -102,8 +126,9 @@ func (r *Redis) Standing(ctx context.Context, namespace string) (Standing, error
 	number := func(i int) uint64 { return uint64(reply[i].(int64)) }
 	s := Standing{
 		History: number(0), Open: number(1) == 1, Commit: number(2), Shipped: number(3), Lamport: number(4), Entries: number(5),
-		Version: Version, Time: time.UnixMilli(int64(number(7))), Token: reply[8].(string), Server: reply[9].(string),
+		Version: Version, Time: time.UnixMilli(int64(number(7))), Token: reply[8].(string), Server: reply[9].(string), Stamp: number(12),
 	}
+	s.Done, s.Assigned = decodeSlots([]byte(reply[13].(string)), s.Shipped)
 	switch left, found := reply[10].(string), reply[11].(string); {
 	case number(6) == 1:
 		s.Version = 1
@@ -115,11 +140,12 @@ func (r *Redis) Standing(ctx context.Context, namespace string) (Standing, error
 	// Counters that are damaged themselves say nothing.
 	if counters, _, _ := strings.Cut(reply[11].(string), ";"); s.Flaw != "" && !strings.HasPrefix(reply[10].(string), counters+";") {
 		s.History, s.Token, s.Commit, s.Shipped, s.Lamport, s.Open = 0, "", 0, 0, 0, false
+		s.Stamp, s.Done, s.Assigned = 0, SlotEnd{}, nil
 	}
 	return s, nil
 }
 
-const emptyTally = "history 0, commit 0, Lamport 0, shipped 0; 0 values, 0 listed, 0 extents, last checksum 0, newest 0 and 0"
+const emptyTally = "history 0, commit 0, Lamport 0, shipped 0, stamp 0, slots da39a3ee; 0 values, 0 listed, 0 extents, last checksum 0, newest 0 and 0"
 
 // These bound one reply of Redis.
 const (
@@ -158,70 +184,68 @@ func splitLayout(cmd *redis.Cmd) (layout, []any) {
 	return layout(reply[0] == int64(1)), reply[1:]
 }
 
-// MarkShipped lets Redis forget the changes up to a commit.
-func (r *Redis) MarkShipped(ctx context.Context, namespace string, f Fence, through uint64) error {
-	_, err := r.step(ctx, namespace, f, "shipped", through)
-	return err
-}
-
 // Dump yields all that a namespace holds, a page at a time, each within timeout. It is no snapshot: replaying over it
-// the changes made since before it began gives a true state.
-func (r *Redis) Dump(ctx context.Context, namespace string, f Fence, timeout time.Duration) iter.Seq2[[]Write, error] {
+// the changes made since before it began gives a true state. If seen is set, it is told where Redis stood at each page.
+func (r *Redis) Dump(ctx context.Context, namespace string, f Fence, timeout time.Duration, seen func(Head)) iter.Seq2[[]Write, error] {
+	page := func(step, from string) (layout, []any, error) {
+		ctx, cancel := context.WithTimeout(ctx, timeout)
+		defer cancel()
+		cmd, err := r.step(ctx, namespace, f, step, from, dumpPage)
+		if err != nil {
+			return checksummed, nil, err
+		}
+		form, reply := splitLayout(cmd)
+		if seen != nil {
+			seen(decodeHead(f.History, reply[0]))
+		}
+		return form, reply[1:], nil
+	}
 	return func(yield func([]Write, error) bool) {
 		for cursor, more := "0", true; more; more = cursor != "0" {
-			var (
-				page []Write
-				err  error
-			)
-			if page, cursor, err = r.dumpValues(ctx, namespace, f, cursor, timeout); !yield(page, err) || err != nil {
+			var writes []Write
+			form, reply, err := page("values", cursor)
+			if err == nil {
+				cursor = reply[0].(string)
+				writes, err = dumpedValues(form, reply[1].([]any))
+			}
+			if !yield(writes, err) || err != nil {
 				return
 			}
 		}
 		for after := "-"; ; {
-			page, last, err := r.dumpExtents(ctx, namespace, f, after, timeout)
-			if !yield(page, err) || len(page) < dumpPage {
+			var writes []Write
+			form, reply, err := page("extents", after)
+			if err == nil {
+				writes, err = dumpedExtents(form, reply[0].([]any))
+			}
+			if !yield(writes, err) || len(writes) < dumpPage {
 				return
 			}
-			after = "(" + last
+			after = "(" + reply[0].([]any)[dumpPage-1].(string)
 		}
 	}
 }
 
-func (r *Redis) dumpValues(ctx context.Context, namespace string, f Fence, cursor string, timeout time.Duration) (page []Write, next string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	cmd, err := r.step(ctx, namespace, f, "values", cursor, dumpPage)
-	if err != nil {
-		return nil, "", err
-	}
-	form, reply := splitLayout(cmd)
-	for pairs := reply[1].([]any); len(pairs) > 0; pairs = pairs[2:] {
+func dumpedValues(form layout, pairs []any) (page []Write, err error) {
+	for ; len(pairs) > 0; pairs = pairs[2:] {
 		w, err := form.write(Write{WritePut, []byte(pairs[0].(string)), []byte(pairs[1].(string))})
 		if err != nil {
-			return nil, "", err
+			return nil, err
 		}
 		page = append(page, w)
 	}
-	return page, reply[0].(string), nil
+	return page, nil
 }
 
-func (r *Redis) dumpExtents(ctx context.Context, namespace string, f Fence, after string, timeout time.Duration) (page []Write, last string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	cmd, err := r.step(ctx, namespace, f, "extents", after, dumpPage)
-	if err != nil {
-		return nil, "", err
-	}
-	form, reply := splitLayout(cmd)
-	for _, member := range reply[0].([]any) {
-		last = member.(string)
-		w, err := form.write(Write{Kind: WriteAddExtent, Key: []byte(last)})
+func dumpedExtents(form layout, members []any) (page []Write, err error) {
+	for _, member := range members {
+		w, err := form.write(Write{Kind: WriteAddExtent, Key: []byte(member.(string))})
 		if err != nil {
-			return nil, "", err
+			return nil, err
 		}
 		page = append(page, w)
 	}
-	return page, last, nil
+	return page, nil
 }
 
 // Recovery is the lease on a namespace that Redis refuses to serve until it is opened again.
@@ -230,7 +254,12 @@ type Recovery struct {
 	Token             string
 	redis             *Redis
 	namespace, holder string
+	// steps counts those that have changed the namespace.
+	steps int
 }
+
+// Fence holds for as long as Redis has the lease.
+func (c *Recovery) Fence() Fence { return Fence{lease: c.holder} }
 
 // Recover takes the lease. It returns nil if another has it, or if the namespace is open
 // in a history other than the one that the caller doubts.
@@ -246,20 +275,26 @@ func (r *Redis) Recover(ctx context.Context, namespace string, doubted uint64, l
 // step is sent only once: if a copy arrived late, it could undo the steps that follow. After an error
 // the caller must give up, and the next lease then keeps a late step out.
 func (c *Recovery) step(ctx context.Context, name string, args ...any) error {
-	args = append([]any{0, 0, name, c.holder}, args...)
-	return classify(historyScript.Run(ctx, c.redis.client, c.redis.keys(c.namespace).shared(), args...).Err())
+	args = append([]any{0, c.holder, name}, args...)
+	return classify(historyScript.Run(ctx, c.redis.client, c.redis.keys(c.namespace).withStamps(), args...).Err())
+}
+
+// change is step for one that Redis must not lose.
+func (c *Recovery) change(ctx context.Context, name string, args ...any) error {
+	c.steps++
+	return c.step(ctx, name, append([]any{c.steps - 1}, args...)...)
 }
 
 // Renew makes the lease last for life from now.
 func (c *Recovery) Renew(ctx context.Context, life time.Duration) error {
-	return c.step(ctx, "renew", life.Milliseconds())
+	return c.step(ctx, "renew", "", life.Milliseconds())
 }
 
 // Release gives up, and leaves the namespace closed.
 func (c *Recovery) Release(ctx context.Context) error { return c.step(ctx, "release") }
 
 // Wipe empties the namespace.
-func (c *Recovery) Wipe(ctx context.Context) error { return c.step(ctx, "wipe") }
+func (c *Recovery) Wipe(ctx context.Context) error { return c.change(ctx, "wipe") }
 
 // Load applies writes in order.
 func (c *Recovery) Load(ctx context.Context, writes []Write) error {
@@ -268,19 +303,19 @@ func (c *Recovery) Load(ctx context.Context, writes []Write) error {
 		w = w.sealed()
 		args = append(args, string(rune(w.Kind)), w.Key, w.Value)
 	}
-	return c.step(ctx, "load", args...)
+	return c.change(ctx, "load", args...)
 }
 
 // Count sets the counters of a namespace that has been loaded.
 func (c *Recovery) Count(ctx context.Context, commit, lamport uint64) error {
-	return c.step(ctx, "count", commit, lamport)
+	return c.change(ctx, "count", commit, lamport)
 }
 
 // Open ends the recovery: the namespace is served in a history, whose commits up to shipped are in the bucket.
 // A put, if given, becomes its next commit in the same step.
 func (c *Recovery) Open(ctx context.Context, history, shipped uint64, put *Write) error {
 	if put == nil {
-		return c.step(ctx, "open", history, c.Token, shipped)
+		return c.change(ctx, "open", history, c.Token, shipped)
 	}
-	return c.step(ctx, "open", history, c.Token, shipped, put.Key, put.sealed().Value)
+	return c.change(ctx, "open", history, c.Token, shipped, put.Key, put.sealed().Value)
 }

@@ -29,6 +29,6 @@ func (r *Redis) HoldIn(ctx context.Context, namespace string, f Fence, life time
 		return false, err
 	}
 	k := r.keys(namespace)
-	held, err := holdScript.Run(ctx, r.client, append(k.shared(), k.upkeep), f.name(), f.Seen, r.writer, max(life.Milliseconds(), 1)).Bool()
+	held, err := holdScript.Run(ctx, r.client, append(k.shared(), k.upkeep), f.name(), f.proof(), r.writer, max(life.Milliseconds(), 1)).Bool()
 	return held, classify(err)
 }

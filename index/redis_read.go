@@ -20,13 +20,14 @@ type redisRead struct {
 
 // Read implements Index.
 func (r *Redis) Read(ctx context.Context, namespace string, q Query) (Snapshot, error) {
-	return r.ReadIn(ctx, namespace, Fence{}, q)
+	s, _, err := r.ReadIn(ctx, namespace, Fence{}, q)
+	return s, err
 }
 
 // ReadIn is Read under a fence.
-func (r *Redis) ReadIn(ctx context.Context, namespace string, f Fence, q Query) (Snapshot, error) {
+func (r *Redis) ReadIn(ctx context.Context, namespace string, f Fence, q Query) (Snapshot, Head, error) {
 	if err := checkNamespace(namespace); err != nil {
-		return Snapshot{}, err
+		return Snapshot{}, Head{}, err
 	}
 	var read redisRead
 	err := persist(ctx, func() error {
@@ -41,13 +42,13 @@ func (r *Redis) ReadIn(ctx context.Context, namespace string, f Fence, q Query) 
 		return err
 	})
 	if err != nil {
-		return Snapshot{}, classify(err)
+		return Snapshot{}, Head{}, classify(err)
 	}
-	s, err := read.snapshot(q)
-	if s.History = f.History; f.History == 0 {
-		s.Awaited = 0
-	}
-	return s, err
+	form, reply := splitLayout(read.commit)
+	head := decodeHead(f.History, reply[0])
+	s, err := read.snapshot(q, form)
+	s.History, s.Commit = f.History, head.Last.Commit
+	return s, head, err
 }
 
 var errSplitRead = errors.New("a commit came in the middle of a read")
@@ -59,19 +60,24 @@ func (r *Redis) readBetweenCommits(ctx context.Context, k redisKeys, f Fence, q 
 	read := queueRead(ctx, pipe, k, f, q)
 	after := queueCommitNumber(ctx, pipe, k, f)
 	_, err := pipe.Exec(ctx)
-	if err == nil && !slices.Equal(read.commit.Val().([]any), after.Val().([]any)) {
+	if err == nil && lastCommit(read.commit) != lastCommit(after) {
 		err = errSplitRead
 	}
 	return read, err
 }
 
-var commitNumberSource = scriptComment.ReplaceAllString(fenceSource, "") + "return { commit, awaited, isVersion1 and 1 or 0 }"
+var commitNumberSource = scriptComment.ReplaceAllString(fenceSource, "") + "return { isVersion1 and 1 or 0, head() }"
+
+func lastCommit(cmd *redis.Cmd) Point {
+	_, reply := splitLayout(cmd)
+	return decodeHead(0, reply[0]).Last
+}
 
 var scriptComment = regexp.MustCompile(`(?m)^--.*\n`)
 
 // queueCommitNumber also checks the fence. It sends the script whole, because a pipeline cannot load a missing one.
 func queueCommitNumber(ctx context.Context, pipe redis.Pipeliner, k redisKeys, f Fence) *redis.Cmd {
-	return pipe.Eval(ctx, commitNumberSource, k.shared(), f.name(), f.Seen)
+	return pipe.Eval(ctx, commitNumberSource, k.shared(), f.name(), f.proof())
 }
 
 func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, f Fence, q Query) redisRead {
@@ -99,13 +105,7 @@ func queueRead(ctx context.Context, pipe redis.Pipeliner, k redisKeys, f Fence, 
 	return read
 }
 
-func (read redisRead) snapshot(q Query) (s Snapshot, err error) {
-	head, err := read.commit.Uint64Slice()
-	if err != nil {
-		return s, err
-	}
-	s.Commit, s.Awaited = head[0], head[1]
-	form := layout(head[2] == 1)
+func (read redisRead) snapshot(q Query, form layout) (s Snapshot, err error) {
 	stored := func(i int) []byte {
 		if text, ok := read.values.Val()[i].(string); ok {
 			return []byte(text)

@@ -45,18 +45,7 @@ func (r *Redis) checkAbilities(ctx context.Context) error {
 	if err := r.Ping(ctx); r.topology == single && errors.Is(err, ErrReplica) {
 		return err
 	}
-	if err := r.checkRights(ctx); err != nil {
-		return err
-	}
-	var info string
-	err := persist(ctx, func() (err error) {
-		info, err = r.client.Eval(ctx, `local info = redis.pcall('INFO', 'replication') return info.err or info`, []string{rightsKey}).Text()
-		return err
-	})
-	if err == nil && infoField(info, "master_replid") == "" {
-		return fmt.Errorf("a script cannot read master_replid with INFO, and so could not notice a failover that lost data; it got %.100q", info)
-	}
-	return err
+	return r.checkRights(ctx)
 }
 
 // checkRights comes before any write, so that an ACL which is too narrow never stops an upgrade half way.

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -97,6 +99,23 @@ func (r *Redis) Full(ctx context.Context) (bool, error) {
 		limit := infoNumber(info, "maxmemory")
 		return limit > 0 && infoNumber(info, "used_memory")-infoNumber(info, "mem_not_counted_for_evict") > limit
 	})
+}
+
+// Headroom is how many bytes each primary can take before it is half full. With no maxmemory it is math.MaxInt64.
+func (r *Redis) Headroom(ctx context.Context) (int64, error) {
+	var (
+		mu    sync.Mutex
+		least int64 = math.MaxInt64
+	)
+	_, err := r.anyPrimary(ctx, "memory", func(info string) bool {
+		mu.Lock()
+		defer mu.Unlock()
+		if limit := infoNumber(info, "maxmemory"); limit > 0 {
+			least = min(least, max(limit/2-infoNumber(info, "used_memory"), 0))
+		}
+		return false
+	})
+	return least, err
 }
 
 // HasHadReplica reports whether a primary shows that it has had a replica, or been one, since it started.

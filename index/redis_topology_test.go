@@ -136,7 +136,7 @@ func TestAClusterClientResendsNoScriptByItself(t *testing.T) {
 	s.commit() // Redis now has the script
 	reply, done := proxy.HoldReply("marker"), make(chan error)
 	go func() {
-		_, err := r.CommitIn(t.Context(), "ns", Fence{History: 1}, []Txn{{Ops: []Op{marked("marker")}}})
+		_, _, err := r.CommitIn(t.Context(), "ns", Fence{History: 1}, []Txn{{Ops: []Op{marked("marker")}}})
 		done <- err
 	}()
 	reply.Wait()

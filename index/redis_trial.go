@@ -21,6 +21,8 @@ type Trial struct {
 	Read, Commit []time.Duration
 	// Ahead is how far its clock is ahead of this machine's.
 	Ahead time.Duration
+	// Identified is as for a Standing.
+	Identified bool
 	// These are the failures of what a frontend can do without: pub/sub, and keys that expire.
 	Notices, Expiry error
 }
@@ -42,7 +44,7 @@ func (r *Redis) Try(ctx context.Context) (t Trial, err error) {
 	quiet := &Redis{client: r.client, topology: r.topology, channel: r.channel + ":check", writer: r.writer}
 	name := "_check-" + r.writer
 	k := r.keys(name)
-	keys := append(k.shared(), k.upkeep, k.writer)
+	keys := append(k.withStamps(), k.upkeep, k.writer)
 	defer func() {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 		defer cancel()
@@ -83,7 +85,7 @@ func (r *Redis) tryCommits(ctx context.Context, name string, f Fence, t *Trial) 
 	if err != nil {
 		return err
 	}
-	t.Ahead = time.Until(standing.Time)
+	t.Ahead, t.Identified = time.Until(standing.Time), standing.Identified()
 	query := Query{
 		Keys: []string{"Key"}, Logs: []uint64{log}, Scans: []Scan{{Prefix: "K", Limit: 1}},
 		Extents: []ExtentRange{{Log: log, Limit: 1}, {Log: log, Seq: MaxSeq, Limit: 1, Reverse: true}},
@@ -91,11 +93,11 @@ func (r *Redis) tryCommits(ctx context.Context, name string, f Fence, t *Trial) 
 	for i := range uint64(commits) {
 		began := time.Now()
 		ops := []Op{Put("Key", []byte("x")), Delete("Loaded"), DropExtents(log, 0, i), Append(log, Run{Count: 1, Locator: []byte("x")})}
-		if _, err := r.CommitIn(ctx, name, f, []Txn{{Essential: true, Ops: ops}}); err != nil {
+		if _, _, err := r.CommitIn(ctx, name, f, []Txn{{Essential: true, Ops: ops}}); err != nil {
 			return fmt.Errorf("commit: %w", err)
 		}
 		t.Commit, began = append(t.Commit, time.Since(began)), time.Now()
-		s, err := r.ReadIn(ctx, name, f, query)
+		s, _, err := r.ReadIn(ctx, name, f, query)
 		if err != nil {
 			return fmt.Errorf("read: %w", err)
 		} else if s.Logs[0].Next != i+1 {
@@ -103,19 +105,29 @@ func (r *Redis) tryCommits(ctx context.Context, name string, f Fence, t *Trial) 
 		}
 		t.Read = append(t.Read, time.Since(began))
 	}
-	if _, _, err := r.Unshipped(ctx, name, f, 0); err != nil {
-		return fmt.Errorf("read the change log: %w", err)
+	if err := r.trySlot(ctx, name, f, commits); err != nil {
+		return fmt.Errorf("take commits from the change log: %w", err)
 	}
-	if err := r.MarkShipped(ctx, name, f, commits-1); err != nil {
-		return fmt.Errorf("trim the change log: %w", err)
-	}
-	for _, err := range r.Dump(ctx, name, f, trialLife) {
+	for _, err := range r.Dump(ctx, name, f, trialLife, nil) {
 		if err != nil {
 			return fmt.Errorf("read a checkpoint's pages: %w", err)
 		}
 	}
 	if _, err := r.HoldIn(ctx, name, f, trialLife); err != nil {
 		return fmt.Errorf("take the lease on upkeep: %w", err)
+	}
+	return nil
+}
+
+func (r *Redis) trySlot(ctx context.Context, name string, f Fence, through uint64) error {
+	p, err := r.TakeTurn(ctx, name, f, Turn{Wanted: through})
+	if err != nil || p.Slot == nil {
+		return cmp.Or(err, errors.New("no slot was given"))
+	}
+	if p, err = r.TakeTurn(ctx, name, f, Turn{Oldest: through, Reports: []Report{{p.Slot.SlotEnd, true}}}); err != nil {
+		return err
+	} else if _, known := p.Stamp(through); !known || p.Refusal != "" {
+		return errors.New(cmp.Or(p.Refusal, "a slot that was written does not count"))
 	}
 	return nil
 }

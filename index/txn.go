@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -25,8 +26,17 @@ type Txn struct {
 	// Essential lets the transaction through while the index is full, so it must free room or take little.
 	// Any other is then refused as Full.
 	Essential bool
-	// Express lets an answer go out before the journal has the commit, if all its transactions do.
+	// Express is set if only express streams show what the transaction does.
 	Express bool
+	// Epoch, if set, is that of an earlier Result. The transaction is skipped if that commit may have been lost since.
+	Epoch uint64
+}
+
+// alters reports whether the transaction does more to a log or its entry than append.
+func (t *Txn) alters() bool {
+	return slices.ContainsFunc(t.Ops, func(op Op) bool {
+		return op.code == codeTrim || (op.code == codePut || op.code == codeDelete) && (op.key[0] == 0 || strings.HasPrefix(op.key, EntryPrefix))
+	})
 }
 
 // HorizonKey holds a time in Unix milliseconds, as 8 bytes big-endian. Segments from before it
@@ -153,7 +163,7 @@ type Status byte
 const (
 	Applied  Status = 'A'
 	Conflict Status = 'C' // a guard did not hold
-	Skipped  Status = 'S' // the transaction named by After was not applied
+	Skipped  Status = 'S' // the transaction named by After was not applied, or Epoch has passed
 	TooOld   Status = 'O' // Made is before the horizon
 	Full     Status = 'F' // it is not Essential, and there is no room
 )
@@ -196,4 +206,7 @@ type Result struct {
 	// Commit counts the namespace's commits that changed something, this one included.
 	Commit   uint64
 	Outcomes []Outcome
+	Waits    Waits
+	// Epoch changes when earlier commits of this Index may have been lost.
+	Epoch uint64
 }

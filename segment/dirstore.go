@@ -78,6 +78,22 @@ func SyncDir(dir string) error {
 
 // Put implements Store.
 func (s *DirStore) Put(_ context.Context, name string, data []byte) error {
+	return s.write(name, data, os.Rename)
+}
+
+// Create implements Store.
+func (s *DirStore) Create(_ context.Context, name string, data []byte) error {
+	return s.write(name, data, func(partial, path string) error {
+		if err := os.Link(partial, path); errors.Is(err, fs.ErrExist) {
+			return ErrExists
+		} else if err != nil {
+			return err
+		}
+		return os.Remove(partial)
+	})
+}
+
+func (s *DirStore) write(name string, data []byte, place func(partial, path string) error) error {
 	path, err := s.path(name)
 	if err != nil {
 		return err
@@ -91,7 +107,7 @@ func (s *DirStore) Put(_ context.Context, name string, data []byte) error {
 	}
 	_, err = f.Write(data)
 	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
-		err = os.Rename(f.Name(), path)
+		err = place(f.Name(), path)
 	}
 	if err != nil {
 		return errors.Join(err, os.Remove(f.Name()))

@@ -26,7 +26,7 @@ const (
 	hedgeShare, hedgeBurst = 0.05, 10
 )
 
-// Hedged is a Store that sends a late Put or Get again. A copy of a Put that was given up on may still take
+// Hedged is a Store that sends a late Put, Create or Get again. A copy of a Put that was given up on may still take
 // effect later, as an attempt may that the SDK has retried.
 type Hedged struct {
 	Store
@@ -55,6 +55,14 @@ func (h *Hedged) Copies() int64 {
 func (h *Hedged) Put(ctx context.Context, name string, data []byte) error {
 	_, err := h.send(ctx, &h.puts[sizeClass(len(data))], len(data), func(ctx context.Context) ([]byte, error) {
 		return nil, h.Store.Put(ctx, name, data)
+	})
+	return err
+}
+
+// Create implements Store. One copy may meet the object that another has just made.
+func (h *Hedged) Create(ctx context.Context, name string, data []byte) error {
+	_, err := h.send(ctx, &h.puts[sizeClass(len(data))], len(data), func(ctx context.Context) ([]byte, error) {
+		return nil, h.Store.Create(ctx, name, data)
 	})
 	return err
 }
@@ -108,7 +116,7 @@ func (h *Hedged) send(ctx context.Context, kind *latencies, size int, call func(
 			}
 		case r := <-replies:
 			running--
-			if r.err == nil || errors.Is(r.err, ErrMissing) {
+			if r.err == nil || errors.Is(r.err, ErrMissing) || errors.Is(r.err, ErrExists) {
 				h.note(kind, r.took)
 				return r.data, r.err
 			} else if running == 0 {

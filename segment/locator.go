@@ -20,18 +20,18 @@ func NewID(now time.Time) ID {
 	return id
 }
 
-// expressByte has the highest bit of the time, which no clock will reach.
-const expressByte, expressBit = 10, 0x80
+// inlineByte has the highest bit of the time, which no clock will reach.
+const inlineByte, inlineBit = 10, 0x80
 
-// NewExpressID returns an id for a segment that is kept in the index, and never in an object store.
-func NewExpressID(now time.Time) ID {
+// NewInlineID returns an id for a segment that is kept in the index, and never in an object store.
+func NewInlineID(now time.Time) ID {
 	id := NewID(now)
-	id[expressByte] |= expressBit
+	id[inlineByte] |= inlineBit
 	return id
 }
 
-// Express reports whether the id is from NewExpressID.
-func (id ID) Express() bool { return id[expressByte]&expressBit != 0 }
+// Inline reports whether the id is from NewInlineID.
+func (id ID) Inline() bool { return id[inlineByte]&inlineBit != 0 }
 
 // ParseID reads the form that String writes.
 func ParseID(s string) (ID, error) {

@@ -27,6 +27,7 @@ const (
 	singleDeletes = 32
 	// A Put that is throttled is tried so many times, about throttledPause apart.
 	throttledAttempts, throttledPause = 8, 500 * time.Millisecond
+	conflictPause                     = 40 * time.Millisecond
 	// pingLife is how long an answer to Ping stands. Anyone can cause one, and each request is paid for.
 	pingLife = time.Second
 )
@@ -63,11 +64,19 @@ func (s *S3Store) Put(ctx context.Context, name string, data []byte) error {
 		if stored, err := s.Get(ctx, name, 0, len(data)+1); err == nil && bytes.Equal(stored, data) {
 			return nil
 		}
-		select {
-		case <-time.After(throttledPause/2 + rand.N(throttledPause)):
-		case <-ctx.Done():
+		if !rest(ctx, throttledPause) {
 			return err
 		}
+	}
+}
+
+// rest waits for about that long, and reports false if ctx ends first.
+func rest(ctx context.Context, about time.Duration) bool {
+	select {
+	case <-time.After(about/2 + rand.N(about)):
+		return true
+	case <-ctx.Done():
+		return false
 	}
 }
 

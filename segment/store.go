@@ -14,6 +14,9 @@ import (
 // ErrMissing marks an object that the store does not have.
 var ErrMissing = errors.New("missing")
 
+// ErrExists refuses to create an object that is there already, perhaps from an earlier attempt of the same call.
+var ErrExists = errors.New("exists already")
+
 // ErrFull marks a store that has no room for an object.
 var ErrFull = errors.New("no room")
 
@@ -21,6 +24,9 @@ var ErrFull = errors.New("no room")
 type Store interface {
 	// Put stores an object whole or not at all, and returns once it is durable.
 	Put(ctx context.Context, name string, data []byte) error
+	// Create is Put that fails with ErrExists if the name is taken. Some stores replace the object
+	// all the same, or refuse every Create: see HasConditionalWrites.
+	Create(ctx context.Context, name string, data []byte) error
 	// Get reads size bytes at an offset, or the whole object if at is 0 and size is Whole.
 	// An object that ends early gives fewer bytes and no error.
 	Get(ctx context.Context, name string, at int64, size int) ([]byte, error)

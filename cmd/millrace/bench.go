@@ -26,6 +26,7 @@ type benchCommand struct {
 	Followers int           `default:"0" help:"SSE readers, whose delivery times are measured."`
 	Size      byteSize      `default:"256" help:"Size of a record."`
 	Rate      float64       `default:"0" help:"Appends a second, over all writers. 0 is as many as they can."`
+	Pause     time.Duration `default:"0s" help:"How long each writer waits after an answer."`
 	WarmUp    time.Duration `default:"1s" help:"Load before the measured time."`
 	Duration  time.Duration `default:"10s" help:"The measured time."`
 	Records   int           `default:"0" help:"Write this many records, however long that takes."`
@@ -44,7 +45,7 @@ func (b *benchCommand) Run(ctx context.Context) error {
 	}
 	run, err := bench.New(bench.Load{
 		URLs: b.URLs, ReadURL: b.ReadURL, Key: b.Key, Basin: b.Basin, StorageClass: b.StorageClass, Prefix: b.Prefix,
-		Writers: b.Writers, Streams: b.Streams, Followers: b.Followers, RecordSize: int(b.Size), Rate: b.Rate,
+		Writers: b.Writers, Streams: b.Streams, Followers: b.Followers, RecordSize: int(b.Size), Rate: b.Rate, Pause: b.Pause,
 		WarmUp: b.WarmUp, Duration: b.Duration, Records: b.Records, OnlyWrite: b.OnlyWrite, OnlyRead: b.OnlyRead,
 	})
 	if err != nil {

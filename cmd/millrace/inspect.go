@@ -32,16 +32,16 @@ func (c *inspectCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("%w; a segment's checksums depend on the name that it was stored under, so give that with --id", err)
 	}
-	if isObject := strings.Contains(name, "/"); isObject && id.Express() {
+	if isObject := strings.Contains(name, "/"); isObject && id.Inline() {
 		if c.S3Bucket != "" && !c.clustered() {
-			return fmt.Errorf("%s is an express segment, which is kept in the index: give --redis-url too", name)
+			return fmt.Errorf("%s is an inline segment, which is kept in the index: give --redis-url too", name)
 		}
 		ix, err := c.viewIndex(ctx)
 		if err != nil {
 			return err
 		}
 		defer ix.Close()
-		store = stream.Segments(ix, store)
+		store = stream.Segments(ix.Read, store)
 	}
 	reader := segment.NewReader(store, name, id, c.BackendTimeout)
 	if err := inspect.Print(ctx, os.Stdout, reader, inspect.Options{Records: c.Records, JSON: c.JSON}); err != nil {

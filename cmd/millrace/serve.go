@@ -91,11 +91,15 @@ func (s *serveCommand) wire(running, background context.Context, st storage, wat
 	states := state.New(st.index, 4*share, s.BackendTimeout)
 	states.Clock = st.clock
 	schemas := schema.NewChecker(states, share)
-	log := stream.NewLog(states, st.store, stream.Options{
+	options := stream.Options{
 		BlockCacheSize: 10 * share, FrameCacheSize: share, UploadSlots: s.UploadSlots, FlushInterval: s.FlushInterval,
 		DefaultStorageClass: s.DefaultStorageClass, ExpressBuffer: int64(s.ExpressBuffer), Observer: watch.Telemetry,
 		Enforce: schemas.Enforce, Manifests: true, Full: st.full,
-	})
+	}
+	if st.journal != nil {
+		options.InlineBuffer, options.AdmitsInline = int64(s.InlineBuffer), st.journal.AdmitsInline
+	}
+	log := stream.NewLog(states, st.store, options)
 	context.AfterFunc(background, log.Close)
 	frontend := &handlers.Frontend{
 		Gate:            auth.NewGate(states, s.AdminKey, s.Anonymous),

@@ -27,14 +27,15 @@ type serveCommand struct {
 	DrainDelay time.Duration `default:"0s" help:"On SIGTERM, how long to go on serving while /readyz fails, so that a load balancer turns away first."`
 
 	storageFlags
-	Ack                 journal.Ack `default:"auto" enum:"journal,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). auto is journal, except for express streams on a Redis that syncs every write and has never had a replica."`
-	DefaultStorageClass string      `default:"standard" enum:"standard,express" group:"Storage" help:"For streams that choose none. express skips the upload: records wait in the index for compaction."`
+	Ack                 journal.Ack `default:"auto" enum:"journal,class,index,auto" group:"Storage" help:"Answer once a commit is in the bucket (journal) or in Redis (index). class is journal for standard streams and index for express ones. auto is class on a Redis that syncs every write and has never had a replica, and else journal."`
+	DefaultStorageClass string      `default:"standard" enum:"standard,express" group:"Storage" help:"For streams that choose none. An express append need not wait for the bucket: see --ack."`
 	ExpressBuffer       byteSize    `default:"256MiB" group:"Storage" help:"Express records that one frontend may have waiting in the index, before compression. Past it they are uploaded."`
+	InlineBuffer        byteSize    `default:"32MiB" group:"Storage" help:"The same for the small appends of a cluster's standard streams. Past it, or with 0, they are uploaded before their commit, which takes a second round trip."`
 
 	UpkeepInterval time.Duration `default:"10s" group:"Upkeep" help:"Pause between passes of compaction and retention. With 0 this frontend leaves upkeep to the others."`
-	SweepGrace     time.Duration `default:"10m" group:"Upkeep" help:"How old a segment must be before it is deleted for having no use."`
+	SweepGrace     time.Duration `default:"10m" group:"Upkeep" help:"How old a segment must be before it is deleted for having no use. Journal slots that a checkpoint has replaced stay as long, but two minutes at most."`
 
-	FlushInterval time.Duration `default:"0s" group:"Tuning" help:"Least time between a namespace's uploads. Raise it where PUTs cost money."`
+	FlushInterval time.Duration `default:"0s" group:"Tuning" help:"Least time between a namespace's journal slots, and between a frontend's uploads for it. Raise it where PUTs cost money."`
 	UploadSlots   int           `default:"4" group:"Tuning" help:"Uploads of one namespace that may overlap."`
 	CacheSize     byteSize      `default:"256MiB" group:"Tuning" help:"Memory for cached blocks, frames and index values."`
 

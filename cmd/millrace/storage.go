@@ -61,7 +61,8 @@ func (s *serveCommand) openStorage(ctx context.Context, measure *telemetry.Telem
 	st.hedged = segment.Hedge(measure.Store(bucket))
 	st.store = st.hedged
 	st.journal, err = journal.Open(ctx, ix, st.store, journal.Options{
-		Ack: s.Ack, Timeout: s.BackendTimeout, Logger: logger, Troubles: troubles, Clock: st.clock, StoreTime: bucket.Time,
+		Ack: s.Ack, Timeout: s.BackendTimeout, FlushInterval: s.FlushInterval, Keep: s.SweepGrace,
+		Logger: logger, Troubles: troubles, Clock: st.clock, StoreTime: bucket.Time,
 	})
 	if err != nil {
 		return st, errors.Join(err, ix.Close())

@@ -37,7 +37,7 @@ func (c *verifyCommand) Run(ctx context.Context) (err error) {
 	if v.Journal, err = c.openAuditor(ctx, v.Index, v.Store); err != nil {
 		return err
 	}
-	v.Store = stream.Segments(v.Index, v.Store)
+	v.Store = stream.Segments(v.Index.Read, v.Store)
 
 	done := make(chan error)
 	go func() { done <- v.Run(ctx) }()

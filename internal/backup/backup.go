@@ -171,7 +171,7 @@ func (b *Backup) needed(ctx context.Context, name string, m *index.Image) (map[s
 	}
 	for _, extents := range m.Extents {
 		for i := range extents {
-			if l, err := segment.DecodeLocator(extents[i].Locator); err == nil && !l.Segment.Express() {
+			if l, err := segment.DecodeLocator(extents[i].Locator); err == nil && !l.Segment.Inline() {
 				needed[l.Segment] = true
 			}
 		}

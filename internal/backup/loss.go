@@ -37,8 +37,8 @@ func (c *copying) canRead(m *index.Image, e *index.Extent) bool {
 	l, err := segment.DecodeLocator(e.Locator)
 	if err != nil {
 		return false
-	} else if l.Segment.Express() {
-		return m.Values[state.ExpressKey(l.Segment)] != nil
+	} else if l.Segment.Inline() {
+		return m.Values[state.InlineKey(l.Segment)] != nil
 	}
 	_, present := c.present[l.Segment]
 	return present && !c.damaged[l.Segment]

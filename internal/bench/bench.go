@@ -31,6 +31,8 @@ type Load struct {
 	RecordSize                  int
 	// Rate paces the appends of all writers together, if it is above zero.
 	Rate float64
+	// Pause is how long each writer waits after an answer.
+	Pause time.Duration
 	// Writing ends after WarmUp and Duration, or if Records is set, once each writer has sent its share.
 	WarmUp, Duration time.Duration
 	Records          int
@@ -82,7 +84,7 @@ func New(l Load) (*Run, error) {
 		return nil, fmt.Errorf("the record size must be from %d to %d bytes", MinRecordSize, MaxRecordSize)
 	case l.Streams < 1 || l.Writers < 0 || l.Followers < 0 || l.Writers+l.Followers == 0 || len(l.URLs) == 0:
 		return nil, errors.New("a run needs a URL, a stream, and a writer or a follower")
-	case l.Records < 0 || l.Rate < 0 || l.WarmUp < 0 || l.Records == 0 && l.Duration <= 0:
+	case l.Records < 0 || l.Rate < 0 || l.Pause < 0 || l.WarmUp < 0 || l.Records == 0 && l.Duration <= 0:
 		return nil, errors.New("a run needs a duration or a number of records, and nothing may be negative")
 	case l.OnlyRead && (l.Records == 0 || l.OnlyWrite):
 		return nil, errors.New("a run that only reads needs the number of records that were written")

@@ -71,6 +71,11 @@ func (w *writer) run(ctx context.Context, start time.Time, latencies, refusals *
 				return err
 			}
 		}
+		if w.Pause > 0 && w.sent > 0 {
+			if err := sleep(ctx, min(w.Pause, time.Until(w.ended))); err != nil {
+				return err
+			}
+		}
 		sent := time.Now()
 		if !sent.Before(w.ended) {
 			return nil

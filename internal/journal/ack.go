@@ -22,6 +22,7 @@ func (j *Journal) watchRedis() {
 		if full, _ := j.redis.Full(ctx); full {
 			j.noteFull()
 		}
+		j.measureRoom(ctx)
 		if err := j.redis.Ping(ctx); errors.Is(err, index.ErrReplica) {
 			j.Troubles.SetFor(trouble.RedisRefuses, "", err, troubleLife)
 		}
@@ -41,6 +42,7 @@ func (j *Journal) noteFull() {
 // chooseAck decides whether AckAuto trusts Redis. It comes before the first commit to what may be another Redis.
 func (j *Journal) chooseAck(ctx context.Context) error {
 	if j.Ack != AckAuto {
+		j.trustsRedis.Store(j.Ack == AckClass)
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, j.Timeout)
@@ -60,6 +62,18 @@ func (j *Journal) chooseAck(ctx context.Context) error {
 		j.Logger.Info("express appends now wait for the journal, since Redis may not sync every write, or has had a replica")
 	}
 	return nil
+}
+
+func (j *Journal) logAck() {
+	switch j.Ack {
+	case AckIndex:
+		j.Logger.Info("answering once Redis has committed: if Redis loses data, the last second's commits are lost", "ack", j.Ack)
+	case AckClass:
+		j.Logger.Info("answering once commits are in the bucket, and for express streams once Redis has them: "+
+			"if Redis loses data, the last second's express appends are lost", "ack", j.Ack)
+	case AckJournal, AckAuto:
+		j.Logger.Info("answering once commits are in the bucket", "ack", j.Ack)
+	}
 }
 
 // hasHadReplica never goes back to false. A primary whose replica has just been promoted looks like one that has none.

@@ -121,7 +121,7 @@ func (l *inspection) run(ctx context.Context) error {
 		return err
 	}
 	l.history = after.History
-	l.behind = after.History <= line.head() && line.last > 0 && !line.heldBy(after.History, after.Commit) || after.Flaw != ""
+	l.behind = after.History <= line.head() && line.last > 0 && !line.heldBy(after) || after.Flaw != ""
 	flaws, err := l.flaws(ctx, line, l.sound)
 	for _, flaw := range append(flaws, line.blemishes...) {
 		l.note(flaw)

@@ -24,7 +24,7 @@ func TestAnAuditNamesEachObjectThatARecoveryNeeds(t *testing.T) {
 	s := newSite(t)
 	f := s.open(AckJournal)
 	f.add("a", "b")
-	require.NoError(t, f.Fold(t.Context(), ns, true))
+	require.NoError(t, f.fold(true))
 	f.add("c")
 	s.wipe()
 	f.add("d", "e")
@@ -32,6 +32,9 @@ func TestAnAuditNamesEachObjectThatARecoveryNeeds(t *testing.T) {
 
 	starts := slices.DeleteFunc(s.names(historyDir(ns)), func(name string) bool { return !strings.HasSuffix(name, kindStart) })
 	needed := slices.Concat(starts, s.names(checkpointDir(ns)), s.names(entryDir(ns)))
+	seal := slotName(1, 4, 4).in(ns)
+	require.Contains(t, needed, seal)
+	needed = slices.DeleteFunc(needed, func(name string) bool { return name == seal }) // the next start says the same
 	require.GreaterOrEqual(t, len(needed), 8)
 	for _, name := range needed {
 		stored, err := s.store.Get(t.Context(), name, 0, segment.Whole)
@@ -62,7 +65,7 @@ func TestAnAuditLooksAgainAfterAFold(t *testing.T) {
 	s := newSite(t)
 	f := s.open(AckJournal)
 	f.add("a", "b")
-	audit := s.audit(f, &pruningStore{s.store, func() { require.NoError(t, f.Fold(t.Context(), ns, true)) }})
+	audit := s.audit(f, &pruningStore{s.store, func() { require.NoError(t, f.fold(true)) }})
 	require.Empty(t, s.names(entryDir(ns)))
 	require.Equal(t, Audit{History: 1, Objects: 1}, audit)
 }

@@ -40,6 +40,12 @@ func (j *Journal) run() {
 }
 
 func (j *Journal) pass(notice index.Notice) {
+	if notice.Namespace != "" && notice.Commit == 0 {
+		if n := j.existing(notice.Namespace); n != nil && n.currentShipper() != nil {
+			n.currentShipper().hear()
+		}
+		return
+	}
 	select {
 	case j.notices <- notice:
 	default: // the receiver sees the gap in commit numbers
@@ -52,9 +58,8 @@ func (j *Journal) pass(notice index.Notice) {
 func (n *namespace) due(now time.Time) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	behind := now.Sub(n.behindFrom)
-	return n.unshipped > 0 && behind >= shipAfter ||
-		max(n.known.Seen, n.hinted) > n.durable && behind >= standInAfter ||
+	return len(n.unshipped.runs) > 0 && now.Sub(n.unshipped.runs[0].began) >= shipAfter ||
+		max(n.known.Seen, n.hinted) > n.known.Shipped && now.Sub(n.behindFrom) >= standInAfter ||
 		n.trusted && n.used.After(n.checked) && now.Sub(n.checked) >= recheckAfter
 }
 

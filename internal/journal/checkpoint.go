@@ -7,8 +7,9 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/millrace-streams/millrace/index"
-	"github.com/millrace-streams/millrace/internal/state"
 )
 
 const (
@@ -29,24 +30,25 @@ const (
 
 // Fold shows that Redis is at the head of a journal from which it could be rebuilt, and so that what it
 // has released may be deleted. It writes a checkpoint if one is due or forced, or if the journal has a flaw,
-// and deletes what the latest one has replaced. It is safe on any number of frontends at once, though wasteful.
-func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
+// and deletes what checkpoints have replaced. If some of that must stay a while, it returns how long.
+// It is safe on any number of frontends at once, though wasteful.
+func (j *Journal) Fold(ctx context.Context, name string, force bool) (again time.Duration, err error) {
 	f, err := j.flush(ctx, name)
 	if errors.Is(err, errAbsent) {
-		return nil
+		return 0, nil
 	} else if err != nil {
-		return err
+		return 0, err
 	}
 	n := j.namespace(name)
 	l, f, err := n.traceHead(ctx, f)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	latest, made := l.checkpoint.name, l.checkpoint.Modified
 	wanted := n.checkpointDue(l, force || n.hasShrunk(ctx, l, f))
 	flawed, err := n.mend(ctx, f, l, !wanted)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	if wanted || flawed {
 		made = n.Clock.Now()
@@ -54,10 +56,10 @@ func (j *Journal) Fold(ctx context.Context, name string, force bool) error {
 			n.condemn(f.History, err)
 		}
 		if err != nil {
-			return err
+			return 0, err
 		}
 	} else if whole := l.flaw() == nil; !whole {
-		return nil // it was another frontend's checkpoint in the making, which replaces nothing yet
+		return 0, nil // it was another frontend's checkpoint in the making, which replaces nothing yet
 	}
 	return n.prune(ctx, latest, made, l)
 }
@@ -90,25 +92,38 @@ func (n *namespace) checkpointDue(l *lineage, force bool) bool {
 	return force && cost > 0 || cost >= max(size, minJournalCost)
 }
 
-// checkpoint dumps Redis, which goes on committing. f is shipped, and so is all that the dump may
-// have seen before the manifest makes it count.
+// checkpoint dumps Redis, which goes on committing. It begins after the last slot that is done,
+// and all that the dump has seen is journaled before the manifest makes it count.
 func (n *namespace) checkpoint(ctx context.Context, f index.Fence) (checkpointName, error) {
-	name := checkpointName{History: f.History, From: f.Seen, ID: rand.Uint64()}
-	standing, err := n.standing(ctx) // the dump's fence shows that it was of this history
+	standing, err := n.standingIn(ctx, f)
 	if err != nil {
+		return checkpointName{}, err
+	}
+	name := checkpointName{History: f.History, From: standing.Shipped, ID: rand.Uint64()}
+	f.Seen, f.Shipped = standing.Shipped, standing.Shipped
+	var (
+		journaled errgroup.Group
+		through   = name.From
+	)
+	m, err := n.putParts(ctx, name, standing.Lamport, n.redis.Dump(ctx, n.name, f, n.Timeout, func(h index.Head) {
+		if n.sawHead(h, 0); h.Last.Commit > h.Shipped {
+			journaled.Go(func() error {
+				ctx, cancel := context.WithTimeout(ctx, n.Timeout)
+				defer cancel()
+				return n.await(ctx, h.Last)
+			})
+		}
+		through = max(through, h.Last.Commit)
+	}))
+	if err = errors.Join(err, journaled.Wait()); err != nil {
 		return name, err
 	}
-	m, err := n.putParts(ctx, name, standing.Lamport, n.redis.Dump(ctx, n.name, f, n.Timeout))
-	if err != nil {
+	step, cancel := context.WithTimeout(ctx, n.Timeout)
+	defer cancel()
+	if err := n.checkFence(step, f.History); err != nil {
 		return name, err
 	}
-	after, err := n.flush(ctx, n.name)
-	if err != nil {
-		return name, err
-	} else if after.History != f.History {
-		return name, index.ErrStale
-	}
-	m.Through = after.Seen
+	m.Through, m.Slot, m.Stamp = through, standing.Done.Number, standing.Done.Stamp
 	return name, n.putJSON(ctx, name.in(n.name), m)
 }
 
@@ -143,44 +158,4 @@ func (n *namespace) putCheckpoint(ctx context.Context, history, commit, lamport 
 		return err
 	}
 	return n.putJSON(ctx, name.in(n.name), m)
-}
-
-// prune keeps the entries that a salvage may need: the recent ones, and all while one is pending.
-func (n *namespace) prune(ctx context.Context, latest checkpointName, made time.Time, l *lineage) error {
-	checkpoints, entries := l.checkpoints, l.entries
-	var manifests, rest []string
-	for _, c := range checkpoints {
-		if replaced := c.name.replacedBy(latest, l); replaced && c.name.Part == 0 {
-			manifests = append(manifests, c.Name)
-		} else if replaced {
-			rest = append(rest, c.Name)
-		}
-	}
-	ctx, cancel := context.WithTimeout(ctx, n.Timeout+time.Duration(len(entries))*10*time.Millisecond)
-	defer cancel()
-	pending, err := n.Read(ctx, n.name, index.Query{Keys: []string{index.HorizonKey}, Scans: []index.Scan{{Prefix: state.LostPrefix, Limit: 1}}})
-	if err != nil {
-		return err
-	}
-	// A Loss reaches back from the last thing written, and that is no older than the checkpoint.
-	// No lost segment is older than the horizon either.
-	keepFrom := made.Add(-n.lossMargin() - clockAllowance)
-	if horizon := index.DecodeHorizon(pending.Values[0]).Add(-clockAllowance); horizon.After(keepFrom) {
-		keepFrom = horizon
-	}
-	for _, e := range entries {
-		recent := n.Ack != AckJournal && !e.Modified.Before(keepFrom)
-		if latest.covers(e.name) && !recent && len(pending.Scans[0]) == 0 {
-			rest = append(rest, e.Name)
-		}
-	}
-	if err := n.store.Delete(ctx, manifests...); err != nil {
-		return err
-	}
-	return n.store.Delete(ctx, rest...)
-}
-
-// replacedBy also holds for a flawed checkpoint that another from the same commit has taken the place of.
-func (c checkpointName) replacedBy(latest checkpointName, before *lineage) bool {
-	return c.before(latest) || c.ID == before.checkpoint.name.ID && c.ID != latest.ID && !latest.before(c)
 }

@@ -18,15 +18,15 @@ func TestACheckpointReplacesTheJournal(t *testing.T) {
 	s := newSite(t)
 	f := s.open(AckJournal)
 	f.add(numbered(0, 3)...)
-	require.NoError(t, f.Fold(t.Context(), ns, false))
+	require.NoError(t, f.fold(false))
 	require.Empty(t, s.names(checkpointDir(ns)), "not due yet")
 	f.add(numbered(3, 40)...)
-	require.NoError(t, f.Fold(t.Context(), ns, false))
+	require.NoError(t, f.fold(false))
 	require.Empty(t, s.names(entryDir(ns)))
 
 	s.wipe()
 	f.add("40")
-	require.NoError(t, f.Fold(t.Context(), ns, true))
+	require.NoError(t, f.fold(true))
 	require.Len(t, s.names(checkpointDir(ns)), 2, "one manifest and its part")
 	s.wipe()
 	require.Equal(t, numbered(0, 41), f.labels())
@@ -41,11 +41,11 @@ func TestDroppedExtentsLeaveRedisAndTheCheckpoint(t *testing.T) {
 		require.NoError(t, err)
 	}
 	do(slices.Repeat([]index.Op{index.Append(1, index.Run{Count: 1})}, extents)...)
-	require.NoError(t, f.Fold(t.Context(), ns, true))
+	require.NoError(t, f.fold(true))
 	large := s.names(checkpointDir(ns))
 	do(index.DropExtents(1, 0, extents-1))
 	require.Less(t, s.redis.Client().MemoryUsage(t.Context(), "millrace:{"+ns+"}:extents", 0).Val(), int64(4<<10))
-	require.NoError(t, f.Fold(t.Context(), ns, false))
+	require.NoError(t, f.fold(false))
 	require.NotContains(t, s.names(checkpointDir(ns)), large[0])
 }
 
@@ -74,7 +74,7 @@ func TestACheckpointUnderWritesRecoversTheSameState(t *testing.T) {
 	folded := make(chan struct{})
 	folding.Go(func() error {
 		defer close(folded)
-		return f.Fold(t.Context(), ns, true)
+		return f.fold(true)
 	})
 	for done := false; !done; {
 		require.NoError(t, churn(40))
@@ -94,7 +94,7 @@ func TestACheckpointUnderWritesRecoversTheSameState(t *testing.T) {
 		q.Keys = listing.Scans[0]
 		snapshot, err := f.Read(t.Context(), ns, q)
 		require.NoError(t, err)
-		snapshot.History, snapshot.Commit, snapshot.Awaited = 0, 0, 0
+		snapshot.History, snapshot.Commit, snapshot.Waits = 0, 0, index.Waits{}
 		return snapshot
 	}
 	want := state()
@@ -106,10 +106,10 @@ func TestEntriesThatASalvageNeedsOutliveTheirCheckpoint(t *testing.T) {
 	s := newSite(t)
 	f := s.open(AckIndex)
 	f.add("1")
-	require.NoError(t, f.Fold(t.Context(), ns, true))
+	require.NoError(t, f.fold(true))
 	s.wipe()
 	require.Len(t, f.losses(), 1)
-	require.NoError(t, f.Fold(t.Context(), ns, true))
+	require.NoError(t, f.fold(true))
 	var locators []string
 	for change, err := range f.Journaled(t.Context(), ns, time.Time{}) {
 		require.NoError(t, err)
@@ -131,7 +131,7 @@ func TestAFoldFindsARedisThatWentBackUnnoticed(t *testing.T) {
 	writer.add("2")
 	require.NoError(t, writer.Close())
 	require.NoError(t, s.redis.Client().Do(t.Context(), "DEBUG", "RELOAD", "NOSAVE").Err())
-	require.ErrorIs(t, unaware.Fold(t.Context(), ns, true), index.ErrStale)
+	require.ErrorIs(t, unaware.fold(true), index.ErrStale)
 	require.Equal(t, []string{"1", "2"}, unaware.labels())
 }
 
@@ -140,7 +140,7 @@ func TestACheckpointDoesNotCarryDamageIntoTheBucket(t *testing.T) {
 	f := s.open(AckJournal)
 	f.add("1", "2")
 	require.NoError(t, s.redis.Client().HSet(t.Context(), "millrace:{"+ns+"}:values", "K1", "wrong").Err())
-	require.ErrorIs(t, f.Fold(t.Context(), ns, true), index.ErrDamaged)
+	require.ErrorIs(t, f.fold(true), index.ErrDamaged)
 	require.Len(t, s.names(entryDir(ns)), 2)
 	snapshot, err := f.Read(t.Context(), ns, index.Query{Keys: []string{"K1"}})
 	require.NoError(t, err)
@@ -178,7 +178,7 @@ func TestAPrunedJournalWithoutItsManifestIsNotTakenForAnEmptyOne(t *testing.T) {
 	s := newSite(t)
 	f := s.open(AckJournal)
 	f.add("1")
-	require.NoError(t, f.Fold(t.Context(), ns, true))
+	require.NoError(t, f.fold(true))
 	require.NoError(t, s.store.Delete(t.Context(), s.names(checkpointDir(ns))[0]))
 	s.wipe()
 	_, err := s.open(AckJournal).read()

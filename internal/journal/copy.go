@@ -156,7 +156,7 @@ func (c *Copy) Store(ctx context.Context, name string, m *index.Image, check fun
 		if size == 0 && m.Lamport == older.Lamport {
 			return nil
 		} else if size <= partSize && len(l.steps) < maxCopySteps {
-			return n.put(ctx, entryName{l.head(), change.Commit, change.Commit}.in(name), joinChanges([][]byte{change.Encode()}))
+			return n.put(ctx, rangeName(l.head(), change.Commit, change.Commit).in(name), joinChanges([][]byte{change.Encode()}))
 		}
 	}
 	return n.startOver(ctx, l, m)

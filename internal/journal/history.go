@@ -28,6 +28,8 @@ type start struct {
 	Reloaded bool `json:"reloaded,omitempty"`
 	// Dumped is set if the history began with a checkpoint, and so needs nothing of its parent.
 	Dumped bool `json:"dumped,omitempty"`
+	// Stamp is then that of the commit Base, if the checkpoint was of a Redis.
+	Stamp uint64 `json:"stamp,omitempty"`
 	// Version is that of the release which began it. Version 1 did not say.
 	Version int `json:"version,omitempty"`
 }
@@ -96,7 +98,7 @@ func (n *namespace) checkFit(had index.Standing, head uint64, marks []listed[his
 	_, claim := splitToken(had.Token)
 	mine, others := false, false
 	for _, m := range marks {
-		if m.name.history == had.History && strings.HasPrefix(m.name.kind, kindClaim) {
+		if m.name.history == had.History && m.name.isClaim() {
 			mine, others = mine || m.name.kind == claim, others || m.name.kind != claim
 		}
 	}
@@ -116,7 +118,7 @@ func (n *namespace) claim(ctx context.Context, lease *index.Recovery, after uint
 	if err != nil {
 		return 0, err
 	}
-	// Numbers are dense, so that a shipper need only look for the fence after its own.
+	// Numbers are dense, so that a writer need only look for the fence after its own.
 	for _, m := range marks {
 		history = max(history, m.name.history)
 	}
@@ -126,7 +128,7 @@ func (n *namespace) claim(ctx context.Context, lease *index.Recovery, after uint
 		}
 	}
 	history++
-	mine := kindClaim + "-" + rand.Text()
+	mine := fmt.Sprintf("%s-%s-%s", kindClaim, rand.Text(), terms{n.Keep, n.conditional})
 	for _, kind := range []string{kindFence, mine} {
 		if err := n.putJSON(ctx, historyName(n.name, history, kind), struct{}{}); err != nil {
 			return 0, err
@@ -136,7 +138,7 @@ func (n *namespace) claim(ctx context.Context, lease *index.Recovery, after uint
 		return 0, err
 	}
 	for _, m := range marks {
-		if m.name.history > history || m.name.history == history && m.name.kind != mine && strings.HasPrefix(m.name.kind, kindClaim) {
+		if m.name.history > history || m.name.history == history && m.name.kind != mine && m.name.isClaim() {
 			return 0, errRaced
 		}
 	}

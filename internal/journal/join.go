@@ -34,7 +34,7 @@ func (n *namespace) join(ctx context.Context, k knowledge, create bool) (index.S
 	for {
 		seen, err := n.standing(ctx)
 		if err == nil {
-			err = n.checkOwner(seen)
+			err = errors.Join(n.checkOwner(seen), n.checkGuarded(seen))
 		}
 		if err != nil {
 			return seen, err
@@ -69,13 +69,17 @@ func (n *namespace) join(ctx context.Context, k knowledge, create bool) (index.S
 // mayUse reports whether nothing but the bucket could speak against a standing.
 func (k knowledge) mayUse(s index.Standing) bool {
 	same := s.History == k.known.History && s.Token == k.known.Token
-	return s.Open && s.Version == index.Version && s.Flaw == "" && (!same || !k.ended && k.damage == nil && s.Commit >= k.known.Seen)
+	return s.Open && s.Version == index.Version && s.Flaw == "" && (!same || !k.ended && k.damage == nil && s.Commit >= k.known.Seen && s.Shipped >= k.known.Shipped)
 }
 
 func (n *namespace) standing(ctx context.Context) (index.Standing, error) {
+	return n.standingIn(ctx, index.Fence{})
+}
+
+func (n *namespace) standingIn(ctx context.Context, f index.Fence) (index.Standing, error) {
 	ctx, cancel := context.WithTimeout(ctx, n.Timeout)
 	defer cancel()
-	return n.redis.Standing(ctx, n.name)
+	return n.redis.StandingIn(ctx, n.name, f)
 }
 
 // checkPresent returns errAbsent if the bucket has no more of the namespace than a first recovery that was cut short.
@@ -92,7 +96,7 @@ func (n *namespace) checkPresent(ctx context.Context) error {
 // compare reports whether an open namespace can be trusted. A frontend that has seen nothing of it
 // also lists the journal, since it cannot tell whether Redis went back without changing its identity.
 func (n *namespace) compare(ctx context.Context, s index.Standing, thoroughly bool) (index.Standing, bool, error) {
-	var last uint64
+	var last, lastSlot uint64
 	if thoroughly {
 		entries, err := list(ctx, n.Journal, entryDir(n.name), parseEntryName)
 		if err != nil {
@@ -100,7 +104,7 @@ func (n *namespace) compare(ctx context.Context, s index.Standing, thoroughly bo
 		}
 		for _, e := range entries {
 			if e.name.History == s.History {
-				last = max(last, e.name.Last)
+				last, lastSlot = max(last, e.name.Last), max(lastSlot, e.name.Slot)
 			}
 		}
 	}
@@ -116,7 +120,8 @@ func (n *namespace) compare(ctx context.Context, s index.Standing, thoroughly bo
 	if err != nil || now.History != s.History || now.Token != s.Token {
 		return s, false, err
 	}
-	return now, now.Open && !superseded && latestStart(marks) == s.History && now.Commit >= last, nil
+	hasAll := now.Commit >= last && now.Done.Number+uint64(len(now.Assigned)) >= lastSlot
+	return now, now.Open && !superseded && latestStart(marks) == s.History && hasAll, nil
 }
 
 // underLease returns a standing that is not Open if the work is somebody else's.

@@ -1,9 +1,9 @@
-// Package journal makes the bucket enough to rebuild Redis. It wraps the Redis index: it ships each
-// namespace's commits to the bucket, holds answers back until that is done if it is asked to, and
+// Package journal makes the bucket enough to rebuild Redis. It wraps the Redis index: it writes each
+// namespace's commits to the bucket in slots (shipper.go), says which answers must wait for that, and
 // recovers a namespace whose Redis may have gone back.
 //
 // A namespace lives through numbered histories. Each restart, failover or wipe of Redis ends one, so
-// within a history a commit number means one thing only, whoever ships it and however late.
+// the journal has one commit of each number in a history, whoever writes it and however late.
 //
 // Three things tie a Redis to its bucket: the deployment's id (deployment.go), the token of each
 // history, which every script checks, and the bucket's record of which Redis serves it (holder.go).
@@ -34,7 +34,8 @@ type Ack string
 const (
 	AckJournal Ack = "journal" // once it and all before it are in the bucket
 	AckIndex   Ack = "index"   // once Redis has it
-	// AckAuto is AckJournal, except for an express commit on a Redis that syncs every write and has never had a replica.
+	AckClass   Ack = "class"   // as AckJournal for standard streams, and as AckIndex for express ones
+	// AckAuto is AckClass on a Redis that syncs every write and has never had a replica, and else AckJournal.
 	AckAuto Ack = "auto"
 )
 
@@ -46,7 +47,12 @@ type Options struct {
 	// LookInterval is how often a frontend checks that Redis and the bucket belong together. Zero is a second.
 	// All frontends must have the same.
 	LookInterval time.Duration
-	Logger       *slog.Logger
+	// FlushInterval is the least time between two slots of a namespace.
+	FlushInterval time.Duration
+	// Keep is how long slots stay once a checkpoint has replaced them, in the histories that this frontend begins.
+	// Zero, or more than MaxKeep, is that.
+	Keep   time.Duration
+	Logger *slog.Logger
 
 	// The rest may be nil. Clock is kept by the times of Redis and StoreTime, which is segment.S3Store's Time.
 	Troubles  *trouble.Board
@@ -61,8 +67,12 @@ type Journal struct {
 	store      segment.Store
 	deployment string
 	tenure     tenure
-	// trustsRedis is set while AckAuto trusts Redis with express commits, and replicated once it never will.
+	// conditional is set if the store has conditional writes.
+	conditional bool
+	pace        pace
+	// trustsRedis is set while Redis is trusted with express commits, and replicated once AckAuto never will trust it.
 	trustsRedis, replicated atomic.Bool
+	inlineRoom              atomic.Int64
 	notices                 chan index.Notice
 
 	running context.Context
@@ -82,6 +92,10 @@ func Open(ctx context.Context, redis *index.Redis, store segment.Store, o Option
 		notices: make(chan index.Notice, cap(redis.Notices())), namespaces: map[string]*namespace{},
 	}
 	j.LookInterval, j.tenure.looking = cmp.Or(j.LookInterval, time.Second), semaphore.NewWeighted(1)
+	j.Keep = min(cmp.Or(j.Keep, MaxKeep), MaxKeep)
+	if err := j.probe(ctx); err != nil {
+		return nil, err
+	}
 	if err := j.bind(ctx); err != nil {
 		return nil, err
 	}
@@ -92,17 +106,40 @@ func Open(ctx context.Context, redis *index.Redis, store segment.Store, o Option
 	if err := j.chooseAck(ctx); err != nil {
 		return nil, err
 	}
-	if j.Ack == AckIndex {
-		j.Logger.Info("answering once Redis has committed: if Redis loses data, the last second's commits are lost", "ack", AckIndex)
-	} else {
-		j.Logger.Info("answering once commits are in the bucket", "ack", j.Ack)
-	}
+	j.logAck()
 	j.running, j.stop = context.WithCancel(context.WithoutCancel(ctx))
 	j.work.Go(j.run)
 	j.work.Go(j.watch)
 	j.work.Go(j.watchRedis)
 	j.work.Go(j.compareAtStart)
 	return j, nil
+}
+
+// ErrUnguarded marks a Redis and a store that together could lose an acknowledged append unnoticed.
+var ErrUnguarded = errors.New("this Redis does not let a script read its replication id with INFO, and the store has no conditional writes, " +
+	"so a failover that lost data could go unnoticed; use a Redis or a store that has one of the two")
+
+// probe finds out what Redis and the store can do.
+func (j *Journal) probe(ctx context.Context) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, j.Timeout)
+	defer cancel()
+	j.measureRoom(ctx)
+	if j.conditional, err = segment.HasConditionalWrites(ctx, j.store); err != nil || j.conditional {
+		return err
+	}
+	s, err := j.redis.Standing(ctx, state.SystemNamespace)
+	if err != nil {
+		return err
+	}
+	j.Logger.Info("the store has no conditional writes, so each answer also waits for a GET")
+	return j.checkGuarded(s)
+}
+
+func (j *Journal) checkGuarded(s index.Standing) error {
+	if !j.conditional && !s.Identified() {
+		return ErrUnguarded
+	}
+	return nil
 }
 
 // compareAtStart recovers the keys without waiting for a request. Each other namespace is compared
@@ -130,39 +167,52 @@ func (j *Journal) Lag() (commits uint64, age time.Duration) {
 	return commits, age
 }
 
-// waitsFor says whether an answer waits for the journal, given whether all that it shows is express.
-// Keys and the secret that seals them are rarely written, and frontends keep them for long.
-func (j *Journal) waitsFor(namespace string, express bool) bool {
-	return namespace == state.SystemNamespace || j.Ack != AckIndex && (!express || !j.trustsRedis.Load())
+// waits says what the answers that rest on a state of Redis must wait for.
+func (j *Journal) waits(namespace string, h index.Head, trusted bool) index.Waits {
+	unshipped := func(p index.Point) index.Point {
+		if p.Commit <= h.Shipped {
+			return index.Point{}
+		}
+		return p
+	}
+	switch {
+	// Keys and the secret that seals them are rarely written, and frontends keep them for long.
+	case !trusted || namespace == state.SystemNamespace || !j.AcksEarly():
+		return index.Waits{Standard: unshipped(h.Last), Express: unshipped(h.Last), Settled: h.Settled}
+	case j.Ack == AckIndex:
+		return index.Waits{}
+	}
+	return index.Waits{Standard: unshipped(h.Awaited), Settled: h.Settled}
 }
 
 // Commit implements index.Index.
 func (j *Journal) Commit(ctx context.Context, name string, txns []index.Txn) (result index.Result, err error) {
-	n, f, err := j.within(ctx, name, true, func(n *namespace, f index.Fence) (err error) {
+	_, _, err = j.within(ctx, name, true, func(n *namespace, f index.Fence) (err error) {
 		if n.backlog() > maxBacklog {
-			if err := n.ship(ctx, f); err != nil {
+			if f, err = n.catchUp(ctx, f); err != nil {
 				return err
 			}
 		}
-		if result, err = j.redis.CommitIn(ctx, name, f, txns); errors.Is(err, index.ErrDamaged) {
+		var head index.Head
+		if result, head, err = j.redis.CommitIn(ctx, name, f, txns); errors.Is(err, index.ErrDamaged) {
 			n.condemn(f.History, err)
 			return errors.New(err.Error()) // the commit may have been made, so it is not one to repeat
+		} else if err != nil {
+			return err
 		}
-		return err
+		size := 0
+		for i, txn := range txns {
+			if size += txn.Size(); result.Outcomes[i].Status == index.Full {
+				j.noteFull()
+			}
+		}
+		result.Waits = j.waits(name, head, n.sawHead(head, size))
+		if head.Last.Commit > head.Shipped {
+			return nil
+		}
+		return n.checkQuiet(ctx, f.History) // it changed nothing, and so may be repeated
 	})
 	if err != nil {
-		return index.Result{}, err
-	}
-	size, express := 0, true
-	for i, txn := range txns {
-		if size, express = size+txn.Size(), express && txn.Express; result.Outcomes[i].Status == index.Full {
-			j.noteFull()
-		}
-	}
-	if f.Seen = result.Commit; n.saw(f, size) && !j.waitsFor(name, express) {
-		return result, nil
-	}
-	if err := n.ship(ctx, f); err != nil {
 		return index.Result{}, err
 	}
 	return result, nil
@@ -171,22 +221,31 @@ func (j *Journal) Commit(ctx context.Context, name string, txns []index.Txn) (re
 // Read implements index.Index.
 func (j *Journal) Read(ctx context.Context, name string, q index.Query) (s index.Snapshot, err error) {
 	_, _, err = j.within(ctx, name, false, func(n *namespace, f index.Fence) (err error) {
-		if s, err = j.redis.ReadIn(ctx, name, f, q); err != nil {
+		if err := n.checkQuiet(ctx, f.History); err != nil {
 			return err
 		}
-		f.Seen = s.Commit
-		switch trusted := n.saw(f, 0); {
-		case trusted && !j.waitsFor(name, false):
-			return nil
-		case trusted && !j.waitsFor(name, true):
-			f.Seen = s.Awaited
+		var head index.Head
+		if s, head, err = j.redis.ReadIn(ctx, name, f, q); err == nil {
+			s.Waits = j.waits(name, head, n.sawHead(head, 0))
 		}
-		return n.ship(ctx, f)
+		return err
 	})
 	if errors.Is(err, errAbsent) {
 		return q.Nothing(), nil
 	}
 	return s, err
+}
+
+// Await implements index.Index.
+func (j *Journal) Await(ctx context.Context, name string, p index.Point) error {
+	if p == (index.Point{}) {
+		return nil
+	}
+	n := j.existing(name)
+	if n == nil {
+		return index.ErrStale
+	}
+	return n.await(ctx, p)
 }
 
 // Flush returns once all that was committed before the call is in the bucket. The history that it
@@ -202,14 +261,8 @@ func (j *Journal) Flush(ctx context.Context, name string) (history uint64, err e
 func (j *Journal) flush(ctx context.Context, name string) (flushed index.Fence, err error) {
 	ctx, cancel := context.WithTimeout(ctx, j.Timeout)
 	defer cancel()
-	_, _, err = j.within(ctx, name, false, func(n *namespace, f index.Fence) error {
-		s, err := j.redis.ReadIn(ctx, name, f, index.Query{})
-		if err != nil {
-			return err
-		}
-		flushed = f
-		flushed.Seen = s.Commit
-		if err := n.ship(ctx, flushed); err != nil {
+	_, _, err = j.within(ctx, name, false, func(n *namespace, f index.Fence) (err error) {
+		if flushed, err = n.catchUp(ctx, f); err != nil {
 			return err
 		}
 		// With nothing to ship, only this shows that Redis is not a primary that has been replaced.
@@ -235,10 +288,6 @@ func (j *Journal) within(ctx context.Context, name string, create bool, do func(
 		}
 		n := j.namespace(name)
 		f, err := n.fence(ctx, create)
-		// A replaced primary answers as if nothing had happened, and a read ships nothing that would meet the fence.
-		if err == nil && !j.AcksEarly() && n.unchecked() {
-			err = n.checkFence(ctx, f.History)
-		}
 		if err == nil {
 			err = do(n, f)
 		}
@@ -284,9 +333,13 @@ func (j *Journal) Close() error {
 	defer cancel()
 	for _, n := range j.all() {
 		if f, _, behind := n.lag(); behind > 0 {
-			if err := n.ship(ctx, f); err != nil {
+			if _, err := n.catchUp(ctx, f); err != nil {
 				j.Logger.Warn("the journal is behind; the next frontend will ship the rest", "namespace", n.name, "error", err)
 			}
+		}
+		// Other frontends may be waiting for its slots.
+		if s := n.currentShipper(); s != nil {
+			s.finish(ctx)
 		}
 	}
 	return j.redis.Close()

@@ -1,7 +1,6 @@
 package journal
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +17,9 @@ type manifest struct {
 	Parts int `json:"parts"`
 	// Through is a commit after the end of the dump. Replay must reach it to give a true state.
 	Through uint64 `json:"through"`
+	// Slot is the one that ends with the commit after which the dump began, and Stamp is that commit's.
+	Slot  uint64 `json:"slot,omitempty"`
+	Stamp uint64 `json:"stamp,omitempty"`
 	// Entries counts the keys and extents that were dumped.
 	Entries uint64 `json:"entries,omitempty"`
 }
@@ -33,6 +35,7 @@ type lineage struct {
 	// parts are those of the checkpoint, and steps the commits after it, each in the order of replay.
 	parts, steps []step
 	last         uint64
+	chains       map[uint64]*chain // by history
 	// written is when the bucket last took something.
 	written time.Time
 	// blemishes are faults in objects that a recovery can do without.
@@ -89,7 +92,7 @@ func (l *lineage) require(namespace string, history, commit uint64) {
 
 // trace reads the lineage of the latest history. had is where Redis has the namespace, which must fit the bucket.
 func (n *namespace) trace(ctx context.Context, had index.Standing) (l *lineage, err error) {
-	l = new(lineage)
+	l = &lineage{chains: map[uint64]*chain{}}
 	// Entries come first: what is pruned before they are listed has its checkpoint listed after.
 	if l.entries, err = list(ctx, n.Journal, entryDir(n.name), parseEntryName); err != nil {
 		return nil, err
@@ -100,13 +103,13 @@ func (n *namespace) trace(ctx context.Context, had index.Standing) (l *lineage, 
 	if l.marks, err = list(ctx, n.Journal, historyDir(n.name), parseHistoryName); err != nil {
 		return nil, err
 	}
-	slices.SortFunc(l.entries, func(a, b listed[entryName]) int { return cmp.Compare(a.name.First, b.name.First) })
+	sortEntries(l.entries)
 	head := max(latestStart(l.marks), latestWritten(l.entries))
 	if err := n.checkFit(had, head, l.marks); err != nil {
 		return nil, err
 	}
 	for history, end := max(head, had.History), uint64(endless); history != 0; {
-		s, done, err := n.traceHistory(ctx, l, history, end)
+		s, done, err := n.traceHistory(ctx, l, history, end, had)
 		if err != nil {
 			return nil, err
 		} else if done {
@@ -129,7 +132,7 @@ func (n *namespace) trace(ctx context.Context, had index.Standing) (l *lineage, 
 func latestWritten(entries []listed[entryName]) (history uint64) {
 	counts := map[uint64]int{}
 	for _, e := range entries {
-		if counts[e.name.History]++; counts[e.name.History] > 1 || e.name.First != e.name.Last || e.name.First < commitJump {
+		if counts[e.name.History]++; counts[e.name.History] > 1 || e.name.Slot > 0 || e.name.First != e.name.Last || e.name.First < commitJump {
 			history = max(history, e.name.History)
 		}
 	}
@@ -137,7 +140,7 @@ func latestWritten(entries []listed[entryName]) (history uint64) {
 }
 
 // traceHistory puts one history's commits up to end before those of the lineage.
-func (n *namespace) traceHistory(ctx context.Context, l *lineage, history, end uint64) (s start, done bool, err error) {
+func (n *namespace) traceHistory(ctx context.Context, l *lineage, history, end uint64, had index.Standing) (s start, done bool, err error) {
 	s, blemishes, startErr := n.readStart(ctx, history, l.marks)
 	// A later release must not be taken for damage, or its history would be replaced.
 	if startErr != nil && (!isFlaw(startErr) || errors.Is(startErr, segment.ErrNewerFormat)) {
@@ -151,7 +154,21 @@ func (n *namespace) traceHistory(ctx context.Context, l *lineage, history, end u
 	} else if done {
 		after = l.checkpoint.name.From
 	}
-	steps, last := l.cover(n.name, history, after, end)
+	var from, known index.SlotEnd
+	if done && l.manifest.Parts > 0 {
+		from = index.SlotEnd{Number: l.manifest.Slot, Last: after, Stamp: l.manifest.Stamp}
+	} else if done {
+		from = beforeFirst(l.entries, history, after)
+	}
+	if had.History == history {
+		known = had.Done
+	}
+	c, err := n.follow(ctx, l.entries, history, from, known, end)
+	if err != nil {
+		return s, false, err
+	}
+	l.chains[history] = c
+	steps, last := l.cover(n.name, withChain(l.entries, history, c), history, after, end)
 	if done && startErr != nil {
 		l.blemishes = append(l.blemishes, startErr)
 	} else if startErr != nil {
@@ -161,6 +178,7 @@ func (n *namespace) traceHistory(ctx context.Context, l *lineage, history, end u
 		if l.last = last; s.Reloaded && !s.Dumped {
 			l.require(n.name, history, s.First)
 		}
+		l.require(n.name, history, c.shipped)
 	}
 	return s, done, nil
 }
@@ -231,7 +249,16 @@ func (n *namespace) traceCheckpoint(ctx context.Context, l *lineage, s start) (f
 
 // prunedBefore tells a checkpoint that has lost its manifest from one that was never finished, and so replaced nothing.
 func (l *lineage) prunedBefore(s start, commit uint64) bool {
-	steps, _ := l.cover("", s.History, s.First-1, commit)
+	// By their names alone, slots end where the next in number begins.
+	entries := slices.DeleteFunc(slices.Clone(l.entries), func(e listed[entryName]) bool { return e.name.History != s.History })
+	for i := range entries {
+		if e := &entries[i].name; e.Slot > 0 && i+1 == len(entries) {
+			e.Last = endless
+		} else if e.Slot > 0 && entries[i+1].name.Slot <= e.Slot+1 {
+			e.Last = max(entries[i+1].name.First-1, e.First)
+		}
+	}
+	steps, _ := l.cover("", entries, s.History, s.First-1, commit)
 	broken := slices.ContainsFunc(steps, func(s step) bool { return s.flaw != nil })
 	return broken || s.Base > 0 && !slices.ContainsFunc(l.entries, func(e listed[entryName]) bool { return e.name.History < s.History }) &&
 		!slices.ContainsFunc(l.checkpoints, func(c listed[checkpointName]) bool { return c.name.History < s.History })
@@ -256,12 +283,12 @@ func (l *lineage) wrote(at time.Time) {
 
 // cover finds a history's commits from after on, up to end or to the last that there is.
 // Entries past end were shipped too late for the recovery that ended the history, and were never acknowledged.
-func (l *lineage) cover(namespace string, history, after, end uint64) (steps []step, last uint64) {
+func (l *lineage) cover(namespace string, entries []listed[entryName], history, after, end uint64) (steps []step, last uint64) {
 	gap := func(to uint64) {
 		steps, after = append(steps, step{from: after + 1, to: to, flaw: lacks(namespace, "lacks commits %d to %d of history %d", after+1, to, history)}), to
 	}
-	for _, e := range l.entries {
-		if e.name.History != history || e.name.Last <= after || after >= end || e.name.First > end {
+	for _, e := range entries {
+		if e.name.Last <= after || after >= end || e.name.First > end {
 			continue
 		} else if e.name.First > after+1 {
 			gap(e.name.First - 1)
@@ -276,18 +303,18 @@ func (l *lineage) cover(namespace string, history, after, end uint64) (steps []s
 	return steps, after
 }
 
-// heldBy reports whether a Redis at that commit of that history has all that the bucket has.
-func (l *lineage) heldBy(history, commit uint64) bool {
+// heldBy reports whether a Redis has all that the bucket has.
+func (l *lineage) heldBy(had index.Standing) bool {
 	for _, s := range l.starts {
-		if s.History == history {
-			return commit >= l.last
+		if s.History == had.History {
+			return had.Commit >= l.last && l.chains[s.History].heldBy(had, l.last)
 		}
 		// A later history matters unless it only carried on and was cut short before its first commit.
 		if s.Reloaded || s.Base != l.last {
 			return false
 		}
 		if s.Dumped {
-			return s.Parent == history && commit >= l.last
+			return s.Parent == had.History && had.Commit == l.last && had.Stamp == s.Stamp
 		}
 	}
 	return false

@@ -50,7 +50,7 @@ func (n *namespace) mayHaveLost(r *remedy) bool {
 	case n.Ack == AckIndex:
 		return true
 	}
-	// Under AckAuto, version 1 answered before the journal if Redis synced every write.
+	// By default, version 1 answered before the journal if Redis synced every write.
 	return !r.complete && r.lineage.starts[0].Version < 2
 }
 
@@ -87,10 +87,15 @@ func (n *namespace) stepsSince(ctx context.Context, since time.Time) (steps []st
 	if err != nil {
 		return nil, err
 	}
-	entries = slices.DeleteFunc(entries, func(e listed[entryName]) bool { return e.Modified.Before(since.Add(-clockAllowance)) })
-	for history, end := latestStart(marks), ^uint64(0); history != 0 && len(entries) > 0; {
-		for _, e := range entries {
-			if e.name.History == history && e.name.First <= end {
+	sortEntries(entries)
+	recent := func(e listed[entryName]) bool { return !e.Modified.Before(since.Add(-clockAllowance)) }
+	for history, end := latestStart(marks), uint64(endless); history != 0 && slices.ContainsFunc(entries, recent); {
+		c, err := n.follow(ctx, entries, history, beforeFirst(entries, history, 0), index.SlotEnd{}, end)
+		if err != nil {
+			return nil, err
+		}
+		for _, e := range withChain(entries, history, c) {
+			if recent(e) && e.name.First <= end {
 				steps = append(steps, step{entry: e, from: e.name.First, to: min(e.name.Last, end)})
 			}
 		}

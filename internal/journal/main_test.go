@@ -1,7 +1,9 @@
 package journal
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"strings"
@@ -26,6 +28,9 @@ type site struct {
 	*testing.T
 	redis *testenv.Redis
 	store segment.Store
+	// These are for the frontends that are opened from now on.
+	unconditional bool
+	keep          time.Duration
 }
 
 func newSite(t *testing.T, redisArgs ...string) *site {
@@ -52,7 +57,8 @@ type frontend struct {
 
 type hookedStore struct {
 	segment.Store
-	beforePut atomic.Pointer[func(name string) error]
+	beforePut     atomic.Pointer[func(name string) error]
+	unconditional bool
 }
 
 func (s *hookedStore) Put(ctx context.Context, name string, data []byte) error {
@@ -62,6 +68,18 @@ func (s *hookedStore) Put(ctx context.Context, name string, data []byte) error {
 		}
 	}
 	return s.Store.Put(ctx, name, data)
+}
+
+func (s *hookedStore) Create(ctx context.Context, name string, data []byte) error {
+	if s.unconditional {
+		return s.Put(ctx, name, data)
+	}
+	if hook := s.beforePut.Load(); hook != nil {
+		if err := (*hook)(name); err != nil {
+			return err
+		}
+	}
+	return s.Store.Create(ctx, name, data)
 }
 
 // onPut runs hook before each PUT of an object of the test's namespace whose name has part in it.
@@ -77,8 +95,11 @@ func (s *hookedStore) onPut(part string, hook func() error) {
 func (s *site) tryOpen(url string, ack Ack) (*frontend, error) {
 	redis, err := index.OpenRedis(s.Context(), url, 6*time.Second)
 	require.NoError(s, err)
-	store := &hookedStore{Store: s.store}
-	j, err := Open(s.Context(), redis, store, Options{Ack: ack, Timeout: 20 * time.Second, LookInterval: 200 * time.Millisecond, Logger: slog.New(slog.NewTextHandler(s.Output(), nil))})
+	store := &hookedStore{Store: s.store, unconditional: s.unconditional}
+	j, err := Open(s.Context(), redis, store, Options{
+		Ack: ack, Timeout: 20 * time.Second, LookInterval: 200 * time.Millisecond, Keep: cmp.Or(s.keep, 20*time.Millisecond),
+		Logger: slog.New(slog.NewTextHandler(s.Output(), nil)),
+	})
 	if err != nil {
 		require.NoError(s, redis.Close())
 		return nil, err
@@ -103,6 +124,37 @@ func (s *site) names(dir string) (names []string) {
 		names = append(names, object.Name)
 	}
 	return names
+}
+
+// Commit also waits, as a caller must before it answers.
+func (f *frontend) Commit(ctx context.Context, name string, txns []index.Txn) (index.Result, error) {
+	result, err := f.Journal.Commit(ctx, name, txns)
+	if err != nil {
+		return result, err
+	}
+	return result, f.Await(ctx, name, result.Waits.For(f.express))
+}
+
+// Read does the same.
+func (f *frontend) Read(ctx context.Context, name string, q index.Query) (s index.Snapshot, err error) {
+	for err = index.ErrStale; errors.Is(err, index.ErrStale) && ctx.Err() == nil; {
+		if s, err = f.Journal.Read(ctx, name, q); err == nil {
+			err = f.Await(ctx, name, s.Waits.Standard)
+		}
+	}
+	return s, err
+}
+
+// fold goes on until nothing is left to prune.
+func (f *frontend) fold(force bool) error {
+	for {
+		again, err := f.Fold(f.t.Context(), ns, force)
+		if err != nil || again == 0 {
+			return err
+		}
+		force = false
+		time.Sleep(again)
+	}
 }
 
 // try appends one record to log 1, whose locator is the label, and notes the label under a key.

@@ -28,7 +28,7 @@ func damagedName(namespace, object string) string {
 // The kinds of object under historyDir, in the order that a recovery writes them.
 const (
 	kindFence = "fence" // ends all earlier histories
-	kindClaim = "claim" // followed by a random id; shows whether two recoveries chose one number
+	kindClaim = "claim" // followed by a random id and the terms; shows whether two recoveries chose one number
 	kindStart = "start" // holds a start
 	// Without its start, a history would look like one that never began, and all its commits would be passed over.
 	kindStartCopy = "start-copy"
@@ -48,15 +48,33 @@ func reachedName(namespace string, history, commit uint64) string {
 	return historyName(namespace, history, fmt.Sprintf("%s-%016x", kindReached, commit))
 }
 
-// entryName stands for an object that holds the commits from First to Last.
-type entryName struct{ History, First, Last uint64 }
+// entryName stands for an object that holds the commits from First to Last. It is a slot if Slot is set.
+// Others are written by a recovery, a backup or version 1.
+//
+// A slot's name does not have Last, since two copies of Redis must race for it. Until its chain is followed, that is First.
+type entryName struct{ History, First, Last, Slot uint64 }
+
+func slotName(history, number, first uint64) entryName {
+	return entryName{history, first, first, number}
+}
+
+func rangeName(history, first, last uint64) entryName { return entryName{history, first, last, 0} }
 
 func (e entryName) in(namespace string) string {
+	if e.Slot > 0 {
+		return fmt.Sprintf("%s%016x-%016x-slot-%016x", entryDir(namespace), e.History, e.First, e.Slot)
+	}
 	return fmt.Sprintf("%s%016x-%016x-%016x", entryDir(namespace), e.History, e.First, e.Last)
 }
 
 func parseEntryName(base string) (e entryName, ok bool) {
-	_, err := fmt.Sscanf(base, "%16x-%16x-%16x", &e.History, &e.First, &e.Last)
+	var err error
+	if strings.Contains(base, "-slot-") {
+		_, err = fmt.Sscanf(base, "%16x-%16x-slot-%16x", &e.History, &e.First, &e.Slot)
+		e.Last = e.First
+	} else {
+		_, err = fmt.Sscanf(base, "%16x-%16x-%16x", &e.History, &e.First, &e.Last)
+	}
 	return e, err == nil && e.in("") == entryDir("")+base
 }
 
@@ -83,6 +101,8 @@ type historyMark struct {
 	history uint64
 	kind    string
 }
+
+func (m historyMark) isClaim() bool { return strings.HasPrefix(m.kind, kindClaim) }
 
 // reached is the commit of a kindReached, and zero for any other.
 func (m historyMark) reached() (commit uint64) {

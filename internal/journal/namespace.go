@@ -10,8 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/trouble"
@@ -26,19 +24,25 @@ const retryWait = time.Second
 // namespace is what this frontend knows of one.
 type namespace struct {
 	*Journal
-	name     string
-	shipping *semaphore.Weighted
-	tending  atomic.Bool
+	name    string
+	tending atomic.Bool
+	// failing is set while the last slot that this frontend tried could not be written.
+	failing atomic.Bool
 	// failures counts the recoveries that have failed in a row. Only the one attempt in progress uses it.
 	failures int
-	// Nor does any other use these: a standing whose dump failed a checksum, and how.
+	// Nor does any other use these: a standing whose dump failed a checksum, and how; and a history whose writers have stopped.
 	undumpable index.Fence
 	dumpFlaw   error
+	outwaited  uint64
 
 	mu sync.Mutex
 	knowledge
 	trusted bool
 	joining *joining
+	shipper *shipper // of the known history
+	// looked is the last look at the checkpoints that succeeded, and looking one in progress.
+	looked, looking *sighting
+	seen            []seenCheckpoint // oldest first
 	// failure is set while what is stored keeps the namespace from being recovered. It is the answer until retryAt.
 	failure error
 	retryAt time.Time
@@ -49,7 +53,7 @@ type namespace struct {
 	forgotten bool
 
 	hinted     uint64 // the latest commit that a notice told of
-	unshipped  int    // about how many bytes this frontend has committed beyond durable
+	unshipped  backlog
 	behindFrom time.Time
 	checked    time.Time // when the bucket last showed that the history goes on
 	used       time.Time
@@ -57,9 +61,8 @@ type namespace struct {
 
 // knowledge is what a frontend has seen of a namespace, which a recovery must account for.
 type knowledge struct {
-	// known is the history and the highest commit seen in it. It is only used while trusted.
-	known   index.Fence
-	durable uint64 // commits up to here are in the bucket
+	// known is the history, and the highest commits seen in it and seen to be journaled.
+	known index.Fence
 	// ended is set once the history cannot go on, as when a later one has begun, and damage once Redis has failed a checksum.
 	ended  bool
 	damage error
@@ -76,10 +79,16 @@ func (j *Journal) namespace(name string) *namespace {
 	defer j.mu.Unlock()
 	n := j.namespaces[name]
 	if n == nil {
-		n = &namespace{Journal: j, name: name, shipping: semaphore.NewWeighted(1), used: time.Now()}
+		n = &namespace{Journal: j, name: name, used: time.Now()}
 		j.namespaces[name] = n
 	}
 	return n
+}
+
+func (j *Journal) existing(name string) *namespace {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.namespaces[name]
 }
 
 func (j *Journal) all() []*namespace {
@@ -101,7 +110,7 @@ func (n *namespace) forget() {
 func (n *namespace) forgetIfIdle(now time.Time) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if now.Sub(n.used) >= forgetAfter && n.joining == nil && n.failure == nil && max(n.known.Seen, n.hinted) <= n.durable {
+	if now.Sub(n.used) >= forgetAfter && n.joining == nil && n.failure == nil && max(n.known.Seen, n.hinted) <= n.known.Shipped {
 		n.forget()
 	}
 }
@@ -158,8 +167,11 @@ func (n *namespace) attempt(a *joining, create bool) {
 	defer n.mu.Unlock()
 	switch {
 	case err == nil:
-		n.knowledge, n.trusted = knowledge{known: standing.Fence(), durable: standing.Shipped}, true
-		n.hinted, n.unshipped, n.behindFrom, n.checked = 0, 0, time.Now(), time.Now()
+		if n.shipper == nil || n.known.History != standing.History {
+			n.shipper = newShipper(n, standing.History)
+		}
+		n.knowledge, n.trusted = knowledge{known: standing.Fence()}, true
+		n.hinted, n.unshipped, n.behindFrom, n.checked = 0, backlog{}, time.Now(), time.Now()
 		n.failures, n.failure, n.retryAt = 0, nil, time.Time{}
 	case errors.Is(err, errAbsent):
 		n.failure = nil
@@ -200,50 +212,33 @@ func (n *namespace) doubt(history uint64) {
 	}
 }
 
-// saw notes that Redis has reached a commit, and reports whether its history is still the trusted one.
-func (n *namespace) saw(f index.Fence, size int) bool {
+// end makes sure that a history is not used again.
+func (n *namespace) end(history uint64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.known.History != f.History {
-		return false
-	}
-	if f.Seen > n.durable {
-		n.fallBehind()
-		n.unshipped += size
-	}
-	n.known.Seen = max(n.known.Seen, f.Seen)
-	return n.trusted
-}
-
-func (n *namespace) hint(commit uint64) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.fallBehind()
-	n.hinted = commit
-}
-
-func (n *namespace) fallBehind() {
-	if max(n.known.Seen, n.hinted) <= n.durable {
-		n.behindFrom = time.Now()
+	if n.known.History == history {
+		n.trusted, n.ended = false, true
 	}
 }
 
-// lag counts the commits that may not be in the bucket, and says since when there have been some.
-func (n *namespace) lag() (f index.Fence, since time.Time, behind uint64) {
+// fenceOf is for work that belongs to one history, and cannot wait for another.
+func (n *namespace) fenceOf(history uint64) (index.Fence, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.known, n.behindFrom, max(n.known.Seen, n.hinted, n.durable) - n.durable
+	if n.known.History != history || n.ended {
+		return index.Fence{}, index.ErrStale
+	}
+	return n.known, nil
 }
 
-// unchecked reports whether the bucket has not lately shown that the history goes on, as after a quiet spell.
-func (n *namespace) unchecked() bool {
+// checkQuiet reads the fence if the bucket has not lately shown that the history goes on. A replaced
+// primary answers as if nothing had happened, and what changes nothing writes no slot that would show it.
+func (n *namespace) checkQuiet(ctx context.Context, history uint64) error {
 	n.mu.Lock()
-	defer n.mu.Unlock()
-	return time.Since(n.checked) > 2*recheckAfter
-}
-
-func (n *namespace) backlog() int {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.unshipped
+	recent := time.Since(n.checked) <= 2*recheckAfter
+	n.mu.Unlock()
+	if recent || n.AcksEarly() {
+		return nil
+	}
+	return n.checkFence(ctx, history)
 }

@@ -17,7 +17,7 @@ import (
 // Version is the newest journal format that this release reads, and the one it writes.
 //
 //	object  = "MLRJ" version:u8 zstd(content) crc:u32
-//	content = JSON | (length:u32 change)*
+//	content = JSON | [slotHeader] (length:u32 change)*
 //
 // The crc is a CRC-32C of the object's name and all before the crc, so a misplaced object is refused.
 const Version = 2

@@ -2,10 +2,12 @@ package journal
 
 import (
 	"bytes"
+	"crypto/rand"
 	"errors"
 	"io/fs"
 	"os"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
@@ -49,6 +51,9 @@ func TestTheVersionRisesWithThatOfTheIndex(t *testing.T) {
 func TestNamesRoundTrip(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		entry := rapid.Make[entryName]().Draw(t, "entry")
+		if entry.Last = entry.First; rapid.Bool().Draw(t, "range") {
+			entry.Slot, entry.Last = 0, rapid.Uint64().Draw(t, "last")
+		}
 		gotEntry, ok := parseEntryName(entry.in(ns)[len(entryDir(ns)):])
 		require.True(t, ok)
 		require.Equal(t, entry, gotEntry)
@@ -61,6 +66,44 @@ func TestNamesRoundTrip(t *testing.T) {
 		gotMark, ok := parseHistoryName(fenceName(ns, entry.History)[len(historyDir(ns)):])
 		require.True(t, ok)
 		require.Equal(t, historyMark{entry.History, kindFence}, gotMark)
+	})
+}
+
+func TestTermsRoundTrip(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		want := terms{time.Duration(rapid.IntRange(0, 1e6).Draw(t, "keep")) * time.Millisecond, rapid.Bool().Draw(t, "conditional")}
+		require.Equal(t, want, termsOfToken("@ID/"+kindClaim+"-"+rand.Text()+"-"+want.String()))
+	})
+	require.Zero(t, termsOfClaim(kindClaim+"-"+rand.Text()), "as in version 1")
+}
+
+func TestSlotsRoundTrip(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		want := slotContent{slotHeader: rapid.Make[slotHeader]().Draw(t, "header")}
+		var encoded [][]byte
+		for _, commit := range rapid.SliceOfN(rapid.Uint64(), 0, 4).Draw(t, "commits") {
+			change := index.Change{Commit: commit, Writes: []index.Write{{Kind: index.WriteDelete, Key: []byte("k")}}}
+			want.changes, encoded = append(want.changes, change), append(encoded, change.Encode())
+		}
+		got, err := decodeSlot(encodeSlot(want.slotHeader, encoded))
+		require.NoError(t, err)
+		require.Equal(t, want, got)
+	})
+}
+
+func FuzzSlot(f *testing.F) {
+	f.Add(encodeSlot(slotHeader{1, 2, 3, 4}, [][]byte{index.Change{Commit: 3}.Encode()}))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		slot, err := decodeSlot(b)
+		if err != nil {
+			require.ErrorIs(t, err, segment.ErrDamaged)
+			return
+		}
+		var stored [][]byte
+		for _, c := range slot.changes {
+			stored = append(stored, c.Encode())
+		}
+		require.Equal(t, b, encodeSlot(slot.slotHeader, stored))
 	})
 }
 
@@ -85,7 +128,9 @@ func FuzzObject(f *testing.F) {
 }
 
 func FuzzNames(f *testing.F) {
-	f.Add(entryName{1, 2, 3}.in("")[len(entryDir("")):])
+	f.Add(rangeName(1, 2, 3).in("")[len(entryDir("")):])
+	f.Add(slotName(1, 2, 3).in("")[len(entryDir("")):])
+	f.Add("claim-ABC-120000-sealed")
 	f.Fuzz(func(t *testing.T, base string) {
 		if e, ok := parseEntryName(base); ok {
 			require.Equal(t, entryDir(ns)+base, e.in(ns))
@@ -94,6 +139,7 @@ func FuzzNames(f *testing.F) {
 			require.Equal(t, checkpointDir(ns)+base, c.in(ns))
 		}
 		parseHistoryName(base)
+		termsOfClaim(base)
 	})
 }
 

@@ -41,13 +41,13 @@ type remedy struct {
 // seen is the standing from before the lease.
 func (n *namespace) recover(ctx context.Context, lease *index.Recovery, seen index.Standing, k knowledge) (index.Standing, error) {
 	began := time.Now()
-	had, err := n.standing(ctx)
+	had, err := n.standingIn(ctx, lease.Fence())
 	if err != nil {
 		return had, err
 	}
 	// A claim leaves objects behind and ends the history, so a recovery that is likely to fail must do so before it.
 	if n.failures > 0 {
-		_, err = n.weigh(ctx, had, k, true)
+		_, err = n.weigh(ctx, lease, had, k, true)
 	} else {
 		err = n.checkMarks(ctx, had)
 	}
@@ -58,9 +58,14 @@ func (n *namespace) recover(ctx context.Context, lease *index.Recovery, seen ind
 	if err != nil {
 		return had, err
 	}
-	r, err := n.weigh(ctx, had, k, had.Entries > 0)
-	if err != nil {
-		return had, err
+	var r *remedy
+	for sealed := false; !sealed; {
+		if r, err = n.weigh(ctx, lease, had, k, had.Entries > 0); err == nil {
+			sealed, err = n.seal(ctx, r.lineage)
+		}
+		if err != nil {
+			return had, err
+		}
 	}
 	r.wasOpen = seen.Open
 	var mark *index.Write
@@ -76,8 +81,8 @@ func (n *namespace) recover(ctx context.Context, lease *index.Recovery, seen ind
 	}
 	s := start{History: history, Parent: r.lineage.head(), Base: r.lineage.last, Reloaded: r.reload}
 	if r.dump {
-		s.Base, s.Dumped, s.Reloaded = had.Commit, true, false
-		if err := n.dump(ctx, had, history); err != nil {
+		s.Base, s.Stamp, s.Dumped, s.Reloaded = had.Commit, had.Stamp, true, false
+		if err := n.dump(ctx, lease, had, history); err != nil {
 			return had, err
 		}
 	}
@@ -115,7 +120,7 @@ func (n *namespace) shipLast(ctx context.Context, r *remedy) error {
 	l := r.lineage
 	for changes := range slices.Chunk(r.unshipped, lastEntryCommits) {
 		last := step{from: l.last + 1, to: l.last + uint64(len(changes))}
-		last.entry.name = entryName{l.head(), last.from, last.to}
+		last.entry.name = rangeName(l.head(), last.from, last.to)
 		last.entry.Name = last.entry.name.in(n.name)
 		if err := n.put(ctx, last.entry.Name, joinChanges(changes)); err != nil {
 			return err
@@ -126,8 +131,8 @@ func (n *namespace) shipLast(ctx context.Context, r *remedy) error {
 }
 
 // dump writes what Redis has, under the lease, as the checkpoint that a history begins with.
-func (n *namespace) dump(ctx context.Context, had index.Standing, history uint64) error {
-	err := n.putCheckpoint(ctx, history, had.Commit, had.Lamport, n.redis.Dump(ctx, n.name, index.Fence{}, n.Timeout))
+func (n *namespace) dump(ctx context.Context, lease *index.Recovery, had index.Standing, history uint64) error {
+	err := n.putCheckpoint(ctx, history, had.Commit, had.Lamport, n.redis.Dump(ctx, n.name, lease.Fence(), n.Timeout, nil))
 	if errors.Is(err, index.ErrDamaged) {
 		n.undumpable, n.dumpFlaw = had.Fence(), err
 		return errRaced // to weigh it again
@@ -177,7 +182,7 @@ func (n *namespace) begin(ctx context.Context, lease *index.Recovery, s start, s
 
 // weigh chooses the remedy, and changes no state. With prove it reads all of the journal before it chooses to
 // reload, so that a Redis which holds something is not wiped for a journal that turns out to be damaged.
-func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, prove bool) (*remedy, error) {
+func (n *namespace) weigh(ctx context.Context, lease *index.Recovery, had index.Standing, k knowledge, prove bool) (*remedy, error) {
 	l, err := n.trace(ctx, had)
 	if err != nil {
 		return nil, err
@@ -202,14 +207,14 @@ func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, 
 			"check --redis-url, or empty Redis to accept the bucket as it is", errMismatch, had.Shipped, had.History, end)
 	}
 	l.require(n.name, had.History, had.Shipped)
-	if k.known.History == l.head() && k.durable > l.last && had.Commit < k.durable {
+	if k.known.History == l.head() && k.known.Shipped > l.last && had.Commit < k.known.Shipped {
 		// Or a restart would forget the loss, and a repair would not see it.
-		if err := n.putJSON(ctx, reachedName(n.name, l.head(), k.durable), struct{}{}); err != nil {
+		if err := n.putJSON(ctx, reachedName(n.name, l.head(), k.known.Shipped), struct{}{}); err != nil {
 			return nil, err
 		}
 	}
-	l.require(n.name, k.known.History, k.durable)
-	current := l.heldBy(had.History, had.Commit)
+	l.require(n.name, k.known.History, k.known.Shipped)
+	current := l.heldBy(had)
 	whole := current && r.indexFlaw == nil
 	r.journalFlaw, r.reload = l.flaw(), !whole || had.Version < index.Version
 	r.complete = current && (k.known.History != had.History || k.known.Seen <= had.Commit) && k.known.History <= had.History
@@ -226,7 +231,7 @@ func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, 
 	if r.dump = r.journalFlaw != nil; r.dump || !current {
 		return r, nil
 	}
-	err = n.readUnshipped(ctx, had, r)
+	err = n.readUnshipped(ctx, lease, had, r)
 	if errors.Is(err, index.ErrDamaged) {
 		r.indexFlaw = cmp.Or(r.indexFlaw, err)
 	} else if err != nil || len(r.unshipped) == 0 || had.History == l.head() {
@@ -240,10 +245,12 @@ func (n *namespace) weigh(ctx context.Context, had index.Standing, k knowledge, 
 }
 
 // readUnshipped checks that Redis's change log goes on where the journal ends, and keeps it for a reload.
-func (n *namespace) readUnshipped(ctx context.Context, had index.Standing, r *remedy) error {
+func (n *namespace) readUnshipped(ctx context.Context, lease *index.Recovery, had index.Standing, r *remedy) error {
+	f := lease.Fence()
+	f.Seen = had.Commit
 	for after := r.lineage.last; after < had.Commit; {
 		step, cancel := context.WithTimeout(ctx, n.Timeout)
-		_, changes, err := n.redis.Unshipped(step, n.name, index.Fence{Seen: had.Commit}, after)
+		_, changes, err := n.redis.Unshipped(step, n.name, f, after)
 		if cancel(); err != nil {
 			return err
 		} else if len(changes) == 0 {

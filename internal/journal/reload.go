@@ -51,7 +51,7 @@ func (n *namespace) reload(ctx context.Context, lease *index.Recovery, l *lineag
 	if err := lease.Count(ctx, first.Commit, first.Lamport); err != nil {
 		return err
 	}
-	return n.put(ctx, entryName{history, first.Commit, first.Commit}.in(n.name), joinChanges([][]byte{first.Encode()}))
+	return n.put(ctx, rangeName(history, first.Commit, first.Commit).in(n.name), joinChanges([][]byte{first.Encode()}))
 }
 
 // replay yields a lineage's checkpoint, then its commits in order. For a caller who goes on after
@@ -103,11 +103,17 @@ func (n *namespace) take(ctx context.Context, s step) ([]index.Change, error) {
 	if s.flaw != nil {
 		return nil, s.flaw
 	}
-	changes, err := get(ctx, n.Journal, s.entry.Name, splitChanges)
+	name := s.entry.name
+	changes, err := get(ctx, n.Journal, s.entry.Name, func(content []byte) ([]index.Change, error) {
+		if name.Slot == 0 {
+			return splitChanges(content)
+		}
+		slot, err := decodeSlot(content)
+		return slot.changes, err
+	})
 	if err != nil || s.isPart {
 		return changes, err
 	}
-	name := s.entry.name
 	if uint64(len(changes)) != name.Last-name.First+1 || changes[0].Commit != name.First {
 		return nil, fmt.Errorf("object %s: %w: holds other commits than its name says", s.entry.Name, segment.ErrDamaged)
 	}

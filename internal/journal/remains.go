@@ -61,7 +61,7 @@ func (a *Auditor) Gather(ctx context.Context, name string, r Remains) (unreadabl
 	l.require(name, had.History, had.Shipped)
 	// Redis comes in at its own place among the commits.
 	at := uint64(endless)
-	if stuck == nil && !l.heldBy(had.History, had.Commit) {
+	if stuck == nil && !l.heldBy(had) {
 		at = had.Commit
 	}
 	pending := had.History != 0 && (at == endless || had.Flaw == "" && l.checkpoint.name.From <= at && at <= l.endOf(had.History))
@@ -116,7 +116,7 @@ func gatherPiece(s step, piece content, r Remains, reach func(commit uint64) err
 
 func (n *namespace) gatherRedis(ctx context.Context, had index.Standing, r Remains) error {
 	m, whole := index.NewImage(), had.Flaw == ""
-	for writes, err := range n.redis.Dump(ctx, n.name, index.Fence{}, n.Timeout) {
+	for writes, err := range n.redis.Dump(ctx, n.name, index.Fence{}, n.Timeout, nil) {
 		if errors.Is(err, index.ErrDamaged) || err != nil && had.Flaw != "" {
 			whole = false
 		} else if err != nil {
@@ -157,6 +157,18 @@ func (n *namespace) replace(ctx context.Context, lease *index.Recovery, build fu
 	history, err := n.claim(ctx, lease, had.History)
 	if err != nil {
 		return had, err
+	}
+	for sealed := false; !sealed; {
+		l, err := n.trace(ctx, had)
+		if errors.Is(err, errAhead) {
+			l, err = n.trace(ctx, index.Standing{})
+		}
+		if err == nil {
+			sealed, err = n.seal(ctx, l)
+		}
+		if err != nil {
+			return had, err
+		}
 	}
 	m, unreadable, err := build(ctx, &Auditor{n.Journal})
 	if err != nil {

@@ -47,7 +47,7 @@ func (m *mending) restoreRun(run *stream.Upload) bool {
 	}
 	m.image.Extents[run.Log] = slices.DeleteFunc(all, func(e index.Extent) bool {
 		replaced := e.End() > run.First && e.End() <= run.End()
-		if id := journal.PlaceOf(e.Locator).Segment; replaced && m.canRead(e) && !id.Express() {
+		if id := journal.PlaceOf(e.Locator).Segment; replaced && m.canRead(e) && !id.Inline() {
 			m.image.Values[state.ReleasedKey(id)] = []byte{1}
 		}
 		return replaced

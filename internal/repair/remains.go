@@ -65,7 +65,7 @@ func (r *remains) Change(c index.Change) error {
 func (r *remains) noteExtent(w index.Write) {
 	e, _ := w.LogExtent() // Apply has read it
 	if l, err := segment.DecodeLocator(e.Locator); err == nil {
-		r.placed[journal.PlaceOf(e.Locator)], r.express[e.Log] = true, r.express[e.Log] || l.Segment.Express()
+		r.placed[journal.PlaceOf(e.Locator)], r.express[e.Log] = true, r.express[e.Log] || l.Segment.Inline()
 	}
 	if first, seen := r.firsts[e.Log]; r.holes != nil && (!seen || e.First < first) {
 		r.firsts[e.Log] = e.First

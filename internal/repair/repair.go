@@ -40,6 +40,8 @@ type Repair struct {
 	Found func(*Report)
 
 	names []string
+	// inline is set if any stream's records may have travelled in their commits.
+	inline bool
 }
 
 // Report says what is wrong with one namespace, and what a repair does about it.
@@ -54,6 +56,7 @@ func (r *Report) say(format string, args ...any) {
 
 // Cluster looks at each namespace through reader. With a writer it also repairs those that need it, while frontends may run.
 func (r *Repair) Cluster(ctx context.Context, reader *journal.Auditor, writer func() (*journal.Journal, error)) (err error) {
+	r.inline = true
 	if r.names, err = reader.Namespaces(ctx); err != nil {
 		return err
 	}

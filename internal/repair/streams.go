@@ -134,8 +134,8 @@ func (m *mending) moveTails(left uint64) {
 			doubtful, found = append(doubtful, name), found+m.counts[name]
 		}
 	}
-	// Segments tell of all lost appends, unless those were express or have been compacted.
-	allFound := !m.blind && !m.partial && (m.open && !m.lacksSegments() || !m.open && found == left)
+	// Segments tell of all lost appends, unless those were inline or have been compacted.
+	allFound := !m.blind && !m.partial && (m.open && !m.inline && !m.lacksSegments() || !m.open && found == left)
 	var least uint64
 	if m.open {
 		least = beyondEarlierRepairs(m.Now)
@@ -176,8 +176,8 @@ func (m *mending) isMissing(e index.Extent) bool {
 	l, err := segment.DecodeLocator(e.Locator)
 	if err != nil {
 		return !segment.IsGap(e.Locator)
-	} else if l.Segment.Express() {
-		return m.image.Values[state.ExpressKey(l.Segment)] == nil
+	} else if l.Segment.Inline() {
+		return m.image.Values[state.InlineKey(l.Segment)] == nil
 	}
 	_, present := m.present[l.Segment]
 	return !present

@@ -23,6 +23,8 @@ type round struct {
 	attempts []attempt
 	txns     []index.Txn
 	deadline time.Time
+	// answers are the outcomes that wait for the journal, by what they wait for.
+	answers map[index.Point][]answer
 }
 
 // stalledChain marks a chain with a request that looks set to fail. Those behind it wait for
@@ -37,6 +39,7 @@ type attempt struct {
 }
 
 // commit makes one commit of a batch, and returns the requests that need another.
+// It does not wait for the journal, so the next commit can share this one's slot.
 func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
 	r := &round{
 		store: s, namespace: namespace, expected: map[string]*Value{}, chains: map[*Chain]int{},
@@ -71,9 +74,12 @@ func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
 		case a.place != 0 && err != nil:
 			a.request.named = a.tx.made != 0
 			a.request.fail(unavailable(err))
-		case a.place == 0 || !r.settle(a, result.Outcomes[a.place-1]):
+		case a.place == 0 || !r.settle(a, &result):
 			again = append(again, a.request)
 		}
+	}
+	for point, answers := range r.answers {
+		go s.answerAfter(namespace, point, r.deadline, answers)
 	}
 	return again
 }
@@ -107,7 +113,9 @@ func (r *round) add(request *Request, now time.Time) {
 	for _, w := range a.tx.writes {
 		r.expected[w.key] = w.value
 	}
-	r.txns = append(r.txns, a.tx.build(after, request.Cargo != nil))
+	txn := a.tx.build(after, request.Express)
+	txn.Epoch = request.Chain.unconfirmedEpoch()
+	r.txns = append(r.txns, txn)
 	a.place = len(r.txns)
 	if request.Chain != nil {
 		if r.chains[request.Chain] = a.place; a.refusal != nil {
@@ -130,32 +138,33 @@ func runRule(rule Rule, tx *Tx) (err error) {
 }
 
 // settle learns from an outcome and answers the request, unless its rule must run again.
-func (r *round) settle(a *attempt, o index.Outcome) bool {
-	switch o.Status {
+func (r *round) settle(a *attempt, result *index.Result) bool {
+	given := answer{request: a.request, names: a.tx.made != 0}
+	switch o := result.Outcomes[a.place-1]; o.Status {
 	case index.Applied:
 		for _, w := range a.tx.writes {
 			r.store.Learn(r.namespace, w.key, w.value.Bytes())
 		}
-		a.request.named = a.tx.made != 0
-		a.request.finish(o.Position, a.refusal)
-		return true
+		given.applied, given.position, given.err = true, o.Position, a.refusal
 	case index.Conflict:
 		found := o.Found[:len(a.tx.reads)]
 		for i, f := range found {
 			a.tx.reads[i].value = r.store.Learn(r.namespace, a.tx.reads[i].key, f.Value)
 		}
-		a.request.found = a.tx.reads
-		if !slices.ContainsFunc(found, func(f index.Finding) bool { return !f.Held }) {
-			a.request.fail(&TailMismatch{Next: o.Found[len(found)].Log.Next})
-			return true
+		if a.request.found = a.tx.reads; slices.ContainsFunc(found, func(f index.Finding) bool { return !f.Held }) {
+			return false
 		}
+		given.err = &TailMismatch{Next: o.Found[len(found)].Log.Next}
 	case index.TooOld:
-		a.request.fail(ErrSwept)
-		return true
+		given.err = ErrSwept
 	case index.Full:
-		a.request.fail(NoRoom())
-		return true
+		given.err = NoRoom()
 	case index.Skipped:
+		if epoch := r.txns[a.place-1].Epoch; epoch != 0 && epoch != result.Epoch {
+			a.request.Chain.broken.Store(true)
+		}
+		return false
 	}
-	return false
+	r.give(given, result)
+	return true
 }

@@ -20,7 +20,9 @@ func (s *Store) SegmentTime(namespace string) time.Time {
 
 // learnHorizon may fail, which costs one more refusal.
 func (s *Store) learnHorizon(ctx context.Context, namespace string) {
-	_, _ = s.Fresh(ctx, namespace, index.HorizonKey)
+	if snapshot, err := s.Peek(ctx, namespace, index.Query{Keys: []string{index.HorizonKey}}); err == nil {
+		s.Learn(namespace, index.HorizonKey, snapshot.Values[0])
+	}
 }
 
 // Release tells the sweep of segments that may have no use, though no commit has taken an extent from them.

@@ -51,7 +51,7 @@ const LostPrefix = "L"
 func LostKey(history uint64) string { return numbered(LostPrefix, history) }
 
 // StreamPrefix starts every StreamKey.
-const StreamPrefix = "S"
+const StreamPrefix = index.EntryPrefix
 
 // StreamKey holds the stream of that name.
 func StreamKey(name string) string { return StreamPrefix + name }
@@ -73,17 +73,17 @@ func SplitQueryableKey(key string) (stream uint64, name string) {
 // NameKey holds the name of the stream with that number.
 func NameKey(stream uint64) string { return numbered("n", stream) }
 
-// ExpressPrefix starts every ExpressKey.
-const ExpressPrefix = "E"
+// InlinePrefix starts every InlineKey.
+const InlinePrefix = "E"
 
-// ExpressKey holds an express segment. Its time comes first, so that the oldest is listed first.
-func ExpressKey(id segment.ID) string { return segmentKey(ExpressPrefix, id) }
+// InlineKey holds an inline segment. Its time comes first, so that the oldest is listed first.
+func InlineKey(id segment.ID) string { return segmentKey(InlinePrefix, id) }
 
 func segmentKey(kind string, id segment.ID) string { return kind + string(id[10:]) + string(id[:10]) }
 
-// ParseSegmentKey returns the id in an ExpressKey, ReleasedKey or KeptKey.
+// ParseSegmentKey returns the id in an InlineKey, ReleasedKey or KeptKey.
 func ParseSegmentKey(key string) (id segment.ID) {
-	key = key[len(ExpressPrefix):]
+	key = key[len(InlinePrefix):]
 	copy(id[:10], key[copy(id[10:], key):])
 	return id
 }

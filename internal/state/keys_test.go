@@ -34,7 +34,7 @@ func FuzzKeysRoundTrip(f *testing.F) {
 	f.Fuzz(func(t *testing.T, random []byte, number uint64, name string) {
 		var id segment.ID
 		copy(id[:], random)
-		require.Equal(t, id, ParseSegmentKey(ExpressKey(id)))
+		require.Equal(t, id, ParseSegmentKey(InlineKey(id)))
 		stream, split := SplitQueryableKey(QueryableKey(number, name))
 		require.Equal(t, []any{number, name}, []any{stream, split})
 	})

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -10,8 +11,12 @@ import (
 	"github.com/millrace-streams/millrace/index"
 )
 
-// maxSharedReads bounds how long one round trip holds Redis.
-const maxSharedReads = 256
+const (
+	// maxSharedReads bounds how long one round trip holds Redis.
+	maxSharedReads = 256
+	// maxReadTries bounds how often a read starts over for a recovery.
+	maxReadTries = 4
+)
 
 type read struct {
 	query     index.Query
@@ -21,9 +26,39 @@ type read struct {
 	abandoned atomic.Bool
 }
 
-// Read answers a query from a state that is no older than the call.
+// Read answers a query from a state that is no older than the call, once that may be shown to a client.
+func (s *Store) Read(ctx context.Context, namespace string, q index.Query) (snapshot index.Snapshot, err error) {
+	for tries := 1; ; tries++ {
+		if snapshot, err = s.Peek(ctx, namespace, q); err != nil {
+			return snapshot, err
+		}
+		if err = s.Await(ctx, namespace, snapshot.Waits.Standard); err == nil {
+			return snapshot, nil
+		} else if !Undone(err) || tries == maxReadTries {
+			return index.Snapshot{}, err
+		}
+	}
+}
+
+// Await returns once an answer that waits for a point may be given.
+func (s *Store) Await(ctx context.Context, namespace string, p index.Point) error {
+	if p == (index.Point{}) {
+		return nil
+	}
+	step, cancel := context.WithTimeout(ctx, s.timeout)
+	defer cancel()
+	if err := s.index.Await(step, namespace, p); err != nil {
+		return cmp.Or(context.Cause(ctx), unjournaled(err))
+	}
+	return nil
+}
+
+// Undone reports whether Await has failed because what was read may be lost, so that it is worth reading again.
+func Undone(err error) bool { return errors.Is(err, index.ErrStale) }
+
+// Peek is Read that does not wait for the journal. Nothing of what it gives may reach a client before an Await.
 // Concurrent calls share a round trip, but never join one that has begun.
-func (s *Store) Read(ctx context.Context, namespace string, q index.Query) (index.Snapshot, error) {
+func (s *Store) Peek(ctx context.Context, namespace string, q index.Query) (index.Snapshot, error) {
 	r := &read{query: q, done: make(chan struct{})}
 	s.reads.add(namespace, r)
 	defer r.abandoned.Store(true)
@@ -39,9 +74,9 @@ func (s *Store) Read(ctx context.Context, namespace string, q index.Query) (inde
 	}
 }
 
-// Latest returns a namespace's commit number.
+// Latest returns a namespace's commit number, which may not be journaled yet.
 func (s *Store) Latest(ctx context.Context, namespace string) (uint64, error) {
-	snapshot, err := s.Read(ctx, namespace, index.Query{})
+	snapshot, err := s.Peek(ctx, namespace, index.Query{})
 	return snapshot.Commit, err
 }
 
@@ -90,6 +125,7 @@ func (s *Store) read(namespace string, batch []*read) []*read {
 			r.snapshot = index.Snapshot{
 				History: all.History,
 				Commit:  all.Commit,
+				Waits:   all.Waits,
 				Values:  take(&all.Values, len(r.query.Keys)),
 				Logs:    take(&all.Logs, len(r.query.Logs)),
 				Extents: take(&all.Extents, len(r.query.Extents)),

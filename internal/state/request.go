@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/millrace-streams/millrace/index"
@@ -19,8 +20,19 @@ var ErrSwept = errors.New("the segment is older than the grace period")
 // Chain links requests of one namespace: they take effect in the order of their submission,
 // and after one fails none behind it does.
 type Chain struct {
-	broken bool     // only the namespace's committing goroutine looks
-	detour *Request // only the submitter looks
+	broken atomic.Bool
+	// unconfirmed counts its requests that are committed and wait for the journal.
+	unconfirmed atomic.Int64
+	epoch       uint64   // of their commits; only the namespace's committing goroutine looks
+	detour      *Request // only the submitter looks
+}
+
+// unconfirmedEpoch keeps a request from landing behind one that a recovery has dropped.
+func (c *Chain) unconfirmedEpoch() uint64 {
+	if c == nil || c.unconfirmed.Load() == 0 && !c.broken.Load() {
+		return 0
+	}
+	return c.epoch
 }
 
 // Detour notes that a request will be submitted later, so that those behind it in its chain must go the same way.
@@ -71,10 +83,18 @@ type Commit struct {
 type Commits struct {
 	Count       int
 	First, Last *Commit
+	// Journal is nil if the answer did not wait for that.
+	Journal *Wait
+}
+
+// Wait is one for the journal.
+type Wait struct {
+	Began, Ended time.Time
+	Failed       bool
 }
 
 func (c *Commits) add(commit *Commit) {
-	*c = Commits{c.Count + 1, cmp.Or(c.First, commit), commit}
+	c.Count, c.First, c.Last = c.Count+1, cmp.Or(c.First, commit), commit
 }
 
 // Request is a rule on its way to the index.
@@ -83,6 +103,8 @@ type Request struct {
 	Chain    *Chain // optional
 	Deadline time.Time
 	Cargo    Cargo // optional
+	// Express is set if the request is about an express stream alone.
+	Express bool
 
 	// found is what its last conflict showed. The cache may drop that before the rule runs again.
 	found    []keyed
@@ -143,7 +165,7 @@ func (r *Request) hopeless(now time.Time) error {
 	switch {
 	case r.doom != nil:
 		return r.doom
-	case r.Chain != nil && r.Chain.broken:
+	case r.Chain != nil && r.Chain.broken.Load():
 		return fault.Wrap(fault.Unavailable, ErrChainBroken, "the request was not attempted")
 	case now.After(r.Deadline):
 		return fault.New(fault.Unavailable, "storage is too slow or unavailable; nothing was written")
@@ -155,7 +177,7 @@ func (r *Request) fail(err error) { r.finish(index.Position{}, err) }
 
 func (r *Request) finish(p index.Position, err error) {
 	if err != nil && r.Chain != nil {
-		r.Chain.broken = true
+		r.Chain.broken.Store(true)
 	}
 	r.position, r.err = p, err
 	for _, rider := range r.riders {

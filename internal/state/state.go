@@ -92,6 +92,10 @@ func unavailable(cause error) error {
 	return fault.Wrap(fault.Unavailable, cause, "the index is unavailable")
 }
 
+func unjournaled(cause error) error {
+	return fault.Wrap(fault.Unavailable, cause, "the object store or the index is too slow or unavailable")
+}
+
 // Value is what a key holds. A nil Value is an absent key.
 type Value struct {
 	stored  []byte

@@ -141,10 +141,7 @@ func (l *Log) prepareFor(ctx context.Context, ref Ref, s *Stream, a *Append) (p 
 			return p, err
 		}
 	}
-	// A trim must work while storage is full, when no records may travel in a commit.
-	if p.write.frees = len(content) == 0 && p.commands.trims != nil; p.write.frees {
-		p.write.express = false
-	}
+	p.write.frees = len(content) == 0 && p.commands.trims != nil
 	if s.SchemaEnforced {
 		if err := l.enforce(ctx, ref, s, content); err != nil {
 			return p, err

@@ -6,14 +6,13 @@ import (
 	"time"
 
 	"github.com/millrace-streams/millrace/cache"
+	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/fault"
 )
 
 const (
 	// keptExtents is how far behind a follower may be and still need no index read of its own.
 	keptExtents = 32
-	// retryRefreshIn is the pause after a tail could not be read.
-	retryRefreshIn = 500 * time.Millisecond
 	// maxSharedSize bounds the records in a shared frame, which no one follower's budget covers.
 	maxSharedSize = 256 << 10
 )
@@ -74,26 +73,30 @@ func (f *Follower) Wait(ctx context.Context, seq uint64, timeout <-chan time.Tim
 }
 
 // refreshTail is a cache.Refresh for the stream of v.
-func (v *View) refreshTail(previous tailState) (tailState, time.Duration) {
+func (v *View) refreshTail(shown tailState) (update cache.Update[tailState], err error) {
 	before := v
-	if previous.view != nil {
-		before = previous.view
+	if shown.view != nil {
+		before = shown.view
 	}
-	now, err := before.refresh(context.Background(), before.Next)
+	now, point, err := v.log.peek(context.Background(), before.Ref, before.Next, extentPage)
 	if err == nil {
 		err = v.log.touch(v.Ref, now.Stream)
 	}
+	if point != (index.Point{}) {
+		update.Wait = func() error { return v.log.state.Await(context.Background(), v.Namespace, point) }
+	}
 	if fault.Is(err, fault.Unavailable) {
-		return previous, retryRefreshIn
-	} else if err != nil {
-		return tailState{err: err}, 0
+		return update, err
+	} else if update.Value.err = err; err != nil {
+		return update, nil
 	}
 	// Extents that were merged meanwhile would overlap, and a scan takes only those that fit.
 	if now.history == before.history {
 		now.extents = slices.Concat(before.extents[max(0, len(before.extents)-keptExtents):], now.extents)
 	}
 	at := v.log.now()
-	return tailState{view: now}, now.touched(at).recheckIn(at)
+	update.Value.view, update.Again = now, now.touched(at).recheckIn(at)
+	return update, nil
 }
 
 // Frame is records encoded for one protocol.

@@ -28,7 +28,7 @@ type CatalogFollower struct {
 func (c *Catalog) Follow() *CatalogFollower {
 	origin := &Catalog{namespace: c.namespace, log: c.log}
 	var began time.Time // refreshes run one at a time
-	tail, leave := c.log.tails.Join(c.namespace, cache.AnyLog, func(previous tailState) (tailState, time.Duration) {
+	tail, leave := c.log.tails.Join(c.namespace, cache.AnyLog, func(previous tailState) (cache.Update[tailState], error) {
 		before := origin
 		if previous.catalog != nil {
 			before = previous.catalog
@@ -37,9 +37,9 @@ func (c *Catalog) Follow() *CatalogFollower {
 		began = time.Now()
 		now, err := before.refresh(context.Background())
 		if fault.Is(err, fault.Unavailable) {
-			return previous, retryRefreshIn
+			return cache.Update[tailState]{}, err
 		}
-		return tailState{catalog: now, err: err}, 0
+		return cache.Update[tailState]{Value: tailState{catalog: now, err: err}}, nil
 	})
 	return &CatalogFollower{catalog: c, tail: tail, leave: leave}
 }
@@ -97,7 +97,7 @@ func (c *Catalog) refresh(ctx context.Context) (*Catalog, error) {
 	if len(grown) == 0 {
 		return now, nil
 	}
-	snapshot, err := c.log.state.Read(ctx, c.namespace, q)
+	snapshot, err := c.log.state.Peek(ctx, c.namespace, q)
 	if err != nil {
 		return nil, err
 	}

@@ -28,6 +28,9 @@ type Options struct {
 	DefaultStorageClass string
 	// ExpressBuffer bounds the express records that this frontend has waiting in the index, before compression.
 	ExpressBuffer int64
+	// InlineBuffer is the same for standard streams. AdmitsInline, if set, is asked about each append that fits it.
+	InlineBuffer int64
+	AdmitsInline func(namespace string, size int64) bool
 	// Manifests has segments say whose records they hold, so that those can be salvaged if their commit is lost.
 	Manifests bool
 	// Full reports whether an upload would only take room that is needed to free some. It may be nil.
@@ -40,14 +43,15 @@ type Options struct {
 
 // Log is one frontend's access to all streams.
 type Log struct {
-	state   *state.Store
-	blocks  *cache.Blocks
-	frames  *cache.Cache[frameKey, Frame]
-	tails   *cache.Tails[tailState]
-	express *express
-	batcher *batcher
-	enforce func(context.Context, Ref, *Stream, []segment.Record) error
-	stop    context.CancelFunc
+	state  *state.Store
+	blocks *cache.Blocks
+	frames *cache.Cache[frameKey, Frame]
+	tails  *cache.Tails[tailState]
+	// express and standard are the budgets of those classes.
+	express, standard *inlineBudget
+	batcher           *batcher
+	enforce           func(context.Context, Ref, *Stream, []segment.Record) error
+	stop              context.CancelFunc
 
 	namespaces *namespace.Registry
 	drains     *drains
@@ -60,7 +64,7 @@ func NewLog(st *state.Store, store segment.Store, o Options) *Log {
 	ctx, stop := context.WithCancel(context.Background())
 	l := &Log{
 		state:   st,
-		blocks:  cache.NewBlocks(Segments(st, store), o.BlockCacheSize, st.Timeout()),
+		blocks:  cache.NewBlocks(Segments(st.Peek, store), o.BlockCacheSize, st.Timeout()),
 		frames:  cache.New[frameKey, Frame](o.FrameCacheSize),
 		tails:   cache.NewTails[tailState](),
 		enforce: o.Enforce,
@@ -69,7 +73,8 @@ func NewLog(st *state.Store, store segment.Store, o Options) *Log {
 	}
 	l.namespaces = namespace.NewRegistry(st, l.drains.add)
 	l.batcher = &batcher{state: st, store: store, blocks: l.blocks, options: o, lanes: map[string]*lane{}}
-	l.express = &express{state: st, blocks: l.blocks, free: o.ExpressBuffer, waiting: map[string][]charge{}}
+	l.express, l.standard = newInlineBudget(st, o.ExpressBuffer, maxExpressSize), newInlineBudget(st, o.InlineBuffer, maxInlineSize)
+	l.standard.allows = o.AdmitsInline
 	go l.tails.Run(ctx, st.Notices(), st.Latest)
 	go l.runDrains(ctx)
 	go l.batcher.releaseAbandoned(ctx)

@@ -46,7 +46,7 @@ func (l *Log) settled(ctx context.Context, w *write, stored bool, err error) {
 	if observer := l.batcher.options.Observer; observer != nil {
 		observer.Settled(ctx, Passage{
 			Submitted: w.request.Deadline.Add(-l.state.Timeout()), Records: w.run.Count, Bytes: w.run.Bytes,
-			Express: w.request.Cargo != nil, Batch: w.batch, Commits: w.request.Commits(), Err: err,
+			Express: w.request.Express, Batch: w.batch, Commits: w.request.Commits(), Err: err,
 		})
 	}
 }
@@ -58,15 +58,18 @@ type Stats struct {
 	Followers      int64
 	// ExpressBacklog is how much of the ExpressBuffer is taken. ExpressDiverted counts the appends that it did not admit.
 	ExpressBacklog, ExpressDiverted int64
-	Blocks, Frames, Values          cache.Stats
+	// InlineBacklog is how much of the InlineBuffer is taken.
+	InlineBacklog          int64
+	Blocks, Frames, Values cache.Stats
 }
 
 // Stats waits for no storage.
 func (l *Log) Stats() Stats {
 	free, diverted := l.express.stats()
+	inlineFree, _ := l.standard.stats()
 	return Stats{
 		Records: l.appendedRecords.Load(), Bytes: l.appendedBytes.Load(), Followers: int64(l.tails.Followers()),
-		ExpressBacklog: l.batcher.options.ExpressBuffer - free, ExpressDiverted: diverted,
+		ExpressBacklog: l.batcher.options.ExpressBuffer - free, ExpressDiverted: diverted, InlineBacklog: l.batcher.options.InlineBuffer - inlineFree,
 		Blocks: l.blocks.Stats(), Frames: l.frames.Stats(), Values: l.state.CacheStats(),
 	}
 }

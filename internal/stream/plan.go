@@ -90,7 +90,7 @@ func (p *planner) fetchExtents(ctx context.Context) error {
 		q.Extents[0].Limit = 1 // the extent that holds seq, then those before it
 		q.Extents = append(q.Extents, index.ExtentRange{Log: log, Seq: seq, Limit: limit, Reverse: true})
 	}
-	snapshot, err := p.view.log.state.Read(ctx, p.view.Namespace, q)
+	snapshot, err := p.view.readExtents(ctx, q)
 	if err != nil {
 		return err
 	}

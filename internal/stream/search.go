@@ -68,7 +68,7 @@ func middle(low, high uint64) uint64 { return low + (high-low)/2 }
 func (v *View) middleExtent(ctx context.Context, low, high uint64) (e *index.Extent, first, end uint64, err error) {
 	mid := middle(low, high)
 	log, from, to := v.holder(mid)
-	snapshot, err := v.log.state.Read(ctx, v.Namespace, index.Query{Extents: []index.ExtentRange{{Log: log, Seq: mid, Limit: 1}}})
+	snapshot, err := v.readExtents(ctx, index.Query{Extents: []index.ExtentRange{{Log: log, Seq: mid, Limit: 1}}})
 	if err != nil || len(snapshot.Extents[0]) == 0 || snapshot.Extents[0][0].First > mid {
 		return nil, 0, 0, err
 	}

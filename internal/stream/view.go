@@ -56,8 +56,20 @@ func (l *Log) Open(ctx context.Context, ref Ref, from uint64) (*View, error) {
 	return v, l.touch(ref, v.Stream)
 }
 
-// view takes one round trip if this frontend has seen the stream, and two if not.
 func (l *Log) view(ctx context.Context, ref Ref, from uint64, extents int) (*View, error) {
+	for tries := 1; ; tries++ {
+		v, point, err := l.peek(ctx, ref, from, extents)
+		if waitErr := l.state.Await(ctx, ref.Namespace, point); waitErr == nil {
+			return v, err
+		} else if !state.Undone(waitErr) || tries == maxPreparations {
+			return nil, waitErr
+		}
+	}
+}
+
+// peek returns a view or a refusal, neither of which may be shown before the point has been awaited.
+// It takes one round trip if this frontend has seen the stream, and two if not.
+func (l *Log) peek(ctx context.Context, ref Ref, from uint64, extents int) (*View, index.Point, error) {
 	s, err := state.Decode[Stream](l.state.Known(ref.Namespace, ref.key()))
 	if err != nil {
 		s = nil
@@ -70,22 +82,24 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64, extents int) (*Vie
 				q.Extents = []index.ExtentRange{{Log: guess.Number, Seq: from, Limit: extents}}
 			}
 		}
-		snapshot, err := l.state.Read(ctx, ref.Namespace, q)
+		snapshot, err := l.state.Peek(ctx, ref.Namespace, q)
 		if err != nil {
-			return nil, err
+			return nil, index.Point{}, err
 		}
 		if s, err = state.Decode[Stream](l.state.Learn(ref.Namespace, ref.key(), snapshot.Values[0])); err != nil {
-			return nil, err
+			return nil, index.Point{}, err
 		}
 		now := l.now()
 		if s != nil && s.expired(now) {
 			if err := l.expire(ref); err != nil {
-				return nil, err
+				return nil, index.Point{}, err
 			}
 			continue
 		}
-		if err := s.usable(ref, now); err != nil {
-			return nil, err
+		if err := s.usable(ref, now); err != nil && snapshot.Waits.Settled > 0 {
+			return nil, index.Point{}, err
+		} else if err != nil {
+			return nil, snapshot.Waits.Standard, err
 		}
 		if guess != nil && guess.Number == s.Number {
 			ref.Only = s.Number
@@ -93,10 +107,42 @@ func (l *Log) view(ctx context.Context, ref Ref, from uint64, extents int) (*Vie
 			if len(snapshot.Extents) > 0 {
 				v.extents = snapshot.Extents[0]
 			}
-			return v, nil
+			point, err := v.waitsFor(ctx, snapshot.Waits)
+			return v, point, err
 		}
 	}
-	return nil, errKeepsChanging
+	return nil, index.Point{}, errKeepsChanging
+}
+
+// waitsFor spares a stream the wait for appends to others.
+func (v *View) waitsFor(ctx context.Context, w index.Waits) (index.Point, error) {
+	point := w.For(v.log.StorageClass(&v.Config) == Express)
+	if point == (index.Point{}) || w.Settled == 0 {
+		return point, nil
+	} else if v.Next == 0 {
+		return index.Point{}, nil
+	}
+	extents := v.extents
+	if len(extents) == 0 || extents[len(extents)-1].End() < v.Next {
+		snapshot, err := v.log.state.Peek(ctx, v.Namespace, index.Query{Extents: []index.ExtentRange{{Log: v.Number, Seq: v.Next - 1, Limit: 1}}})
+		if err != nil || snapshot.History != v.history {
+			return point, err
+		}
+		extents = snapshot.Extents[0]
+	}
+	if len(extents) > 0 && extents[len(extents)-1].Lamport < w.Settled {
+		return index.Point{}, nil
+	}
+	return point, nil
+}
+
+// readExtents is for positions that the view has. Within its history they never come to name other records.
+func (v *View) readExtents(ctx context.Context, q index.Query) (index.Snapshot, error) {
+	snapshot, err := v.log.state.Peek(ctx, v.Namespace, q)
+	if err == nil && snapshot.History != v.history {
+		return v.log.state.Read(ctx, v.Namespace, q)
+	}
+	return snapshot, err
 }
 
 // refresh returns the same stream as it is now. A successor under its name is another stream.

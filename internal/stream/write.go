@@ -43,8 +43,13 @@ func (l *Log) StorageClass(c *Config) string {
 // submit runs a rule once the write's records, if it has any, are durable or will be with it.
 func (l *Log) submit(namespace string, w *write, chain *state.Chain, rule state.Rule) *state.Request {
 	w.request, w.whole = l.state.NewRequest(rule, chain), w.run
-	if w.express && len(w.records) > 0 && l.express.admit(namespace, w.run) {
-		w.request.Cargo = cargo{l.express, w}
+	budget := l.standard
+	if w.express {
+		budget = l.express
+	}
+	// A trim must work while storage is full, when no records may travel in a commit.
+	if w.grows() && budget.admit(namespace, w.run) {
+		w.request.Cargo, w.request.Express = cargo{l, w}, w.express
 	}
 	// In a chain, a write that needs no upload must still queue behind those that do.
 	if (len(w.records) == 0 || w.request.Cargo != nil) && !chain.Detoured() {
@@ -131,7 +136,7 @@ func pack(id segment.ID, batch []*write, withManifest bool) *segment.Segment {
 
 func locate(batch []*write, s *segment.Segment) {
 	for i, w := range batch {
-		if w.whole.Locator = s.Runs[i].Encode(); !s.ID.Express() {
+		if w.whole.Locator = s.Runs[i].Encode(); !s.ID.Inline() {
 			w.made = uint64(s.ID.Time().UnixMilli())
 		}
 	}

@@ -76,6 +76,9 @@ func (t *Telemetry) Settled(ctx context.Context, p stream.Passage) {
 		t.step(ctx, "commit", c.First.Began, c.Last.Ended, c.Last.Failed,
 			attribute.Int("millrace.commit.attempts", c.Count), attribute.Int("millrace.commit.transactions", c.Last.Transactions))
 	}
+	if w := p.Commits.Journal; w != nil {
+		t.step(ctx, "journal", w.Began, w.Ended, w.Failed)
+	}
 }
 
 func (t *Telemetry) step(ctx context.Context, name string, began, ended time.Time, failed bool, attributes ...attribute.KeyValue) {

@@ -13,12 +13,13 @@ import (
 
 // What is watched here is only asked for figures that it has in memory.
 
-// WatchLog serves what was appended, the followers, the express backlog and the caches.
+// WatchLog serves what was appended, the followers, what waits in the index, and the caches.
 func (t *Telemetry) WatchLog(stats func() stream.Stats) {
 	records := t.counter("millrace.appended.records", "{record}", "Records that were appended")
 	bytes := t.counter("millrace.appended.bytes", "By", "Their headers and bodies, before compression")
 	followers := t.gauge("millrace.followers", "{follower}", "Readers that wait at a tail")
 	express := t.gauge("millrace.express.backlog", "By", "Express records of this frontend that wait in the index")
+	inline := t.gauge("millrace.inline.backlog", "By", "Records of standard streams that this frontend has waiting in the index")
 	diverted := t.counter("millrace.express.diverted", "{append}", "Appends to express streams that were uploaded instead")
 	hits := t.counter("millrace.cache.hits", "{lookup}", "Lookups that needed no fetch")
 	misses := t.counter("millrace.cache.misses", "{lookup}", "Values that were not in the cache, read-ahead included")
@@ -29,6 +30,7 @@ func (t *Telemetry) WatchLog(stats func() stream.Stats) {
 		o.ObserveInt64(bytes, s.Bytes)
 		o.ObserveInt64(followers, s.Followers)
 		o.ObserveInt64(express, s.ExpressBacklog)
+		o.ObserveInt64(inline, s.InlineBacklog)
 		o.ObserveInt64(diverted, s.ExpressDiverted)
 		for name, c := range map[string]cache.Stats{"blocks": s.Blocks, "frames": s.Frames, "values": s.Values} {
 			which := label("cache", name)
@@ -36,7 +38,7 @@ func (t *Telemetry) WatchLog(stats func() stream.Stats) {
 			o.ObserveInt64(misses, c.Misses, which)
 			o.ObserveInt64(size, c.Size, which)
 		}
-	}, records, bytes, followers, express, diverted, hits, misses, size)
+	}, records, bytes, followers, express, inline, diverted, hits, misses, size)
 }
 
 // WatchBudget serves how full the frontend is.

@@ -36,9 +36,9 @@ func (op *operation) end(ctx context.Context, began time.Time, err error) {
 	op.check(err)
 }
 
-// check passes over a missing object, which the journal asks for all the time, and a caller who left.
+// check passes over the answers that the journal asks for, and a caller who left.
 func (op *operation) check(err error) {
-	if err != nil && !errors.Is(err, segment.ErrMissing) && !errors.Is(err, context.Canceled) {
+	if err != nil && !errors.Is(err, segment.ErrMissing) && !errors.Is(err, segment.ErrExists) && !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, context.Canceled) {
 		op.failures.Add(1)
 	}
 }
@@ -57,6 +57,13 @@ func (t *Telemetry) Store(s segment.Store) segment.Store {
 func (s *measuredStore) Put(ctx context.Context, name string, data []byte) error {
 	began := time.Now()
 	err := s.store.Put(ctx, name, data)
+	s.put.end(ctx, began, err)
+	return err
+}
+
+func (s *measuredStore) Create(ctx context.Context, name string, data []byte) error {
+	began := time.Now()
+	err := s.store.Create(ctx, name, data)
 	s.put.end(ctx, began, err)
 	return err
 }

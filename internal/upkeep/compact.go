@@ -33,7 +33,7 @@ const (
 func (p *pass) markSmall(compacting bool) {
 	p.wasteful = map[segment.ID]bool{}
 	for id, u := range p.segments {
-		if u.raw < smallSize && !u.damaged && !id.Express() {
+		if u.raw < smallSize && !u.damaged && !id.Inline() {
 			p.wasteful[id] = true
 		}
 	}

@@ -37,7 +37,7 @@ type pass struct {
 	logs    map[uint64]*logFacts
 	removed []uint64
 	emptied map[segment.ID]bool // the segments that the survey took extents from
-	express []string            // the keys of the express segments that were there before the survey
+	inline  []string            // the keys of the inline segments that were there before the survey
 }
 
 func (p *pass) runIfNeeded(ctx context.Context) error {
@@ -54,7 +54,7 @@ func (p *pass) runIfNeeded(ctx context.Context) error {
 	if commit != p.commit {
 		p.changed = p.began
 	} else if p.began.Before(p.due) && p.began.Before(p.sweepDue) {
-		if p.began.Sub(p.changed) < watchAfter && p.began.Sub(p.folded) >= watchPause {
+		if p.began.Sub(p.changed) < watchAfter && p.began.Sub(p.folded) >= watchPause || !p.pruneDue.IsZero() && p.began.After(p.pruneDue) {
 			return p.fold(ctx, false)
 		}
 		return nil
@@ -130,7 +130,7 @@ func (p *pass) run(ctx context.Context) (err error) {
 	if compactErr != nil {
 		plan.groups, p.more = nil, true
 	}
-	if err := p.drainExpress(plan); err != nil {
+	if err := p.drainInline(plan); err != nil {
 		return err
 	}
 	if err := cmp.Or(compactErr, p.scrub(), salvageErr); err != nil {
@@ -139,7 +139,9 @@ func (p *pass) run(ctx context.Context) (err error) {
 	if gone := p.namespace.Phase == namespace.Absent && sweep != nil && sweep.search != nil && sweep.search.left <= 0 && len(p.removed) == 0 && len(sweep.pending) == 0; !gone {
 		return nil
 	}
-	if err := p.fold(ctx, true); err != nil {
+	// Nothing would prune the journal of a namespace that has been forgotten.
+	if err := p.fold(ctx, true); err != nil || !p.pruneDue.IsZero() {
+		p.sweepDue = p.pruneDue
 		return err
 	}
 	if err := p.Log.Namespaces().Forget(p.namespace); !errors.Is(err, namespace.ErrMovedOn) {
@@ -169,7 +171,11 @@ func (p *pass) fold(ctx context.Context, force bool) error {
 		return nil
 	}
 	p.folded = p.began
-	return p.Journal.Fold(ctx, p.name, force)
+	again, err := p.Journal.Fold(ctx, p.name, force)
+	if p.pruneDue = (time.Time{}); again > 0 {
+		p.pruneDue = time.Now().Add(again)
+	}
+	return err
 }
 
 // alter commits operations that rest on the survey, unless any other upkeep has altered extents since.

@@ -46,7 +46,7 @@ type member struct {
 }
 
 func newMember(e *index.Extent, l segment.Locator, facts *logFacts, wasteful bool) member {
-	m := member{Extent: *e, segment: l.Segment, from: e.First, forced: wasteful || l.Segment.Express(), limit: maxExtent}
+	m := member{Extent: *e, segment: l.Segment, from: e.First, forced: wasteful || l.Segment.Inline(), limit: maxExtent}
 	if facts == nil {
 		return m
 	}

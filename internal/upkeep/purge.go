@@ -34,9 +34,9 @@ func (p *pass) purge(ctx context.Context) error {
 	return nil
 }
 
-// drainExpress deletes the express segments that the survey found unnamed, or that the compaction has emptied.
+// drainInline deletes the inline segments that the survey found unnamed, or that the compaction has emptied.
 // Only the commit that stores one can name it, so none of them will be named again.
-func (p *pass) drainExpress(compacted *plan) error {
+func (p *pass) drainInline(compacted *plan) error {
 	moved := map[segment.ID]int{}
 	for _, g := range compacted.groups {
 		for i := range g {
@@ -44,7 +44,7 @@ func (p *pass) drainExpress(compacted *plan) error {
 		}
 	}
 	var ops []index.Op
-	for _, key := range p.express {
+	for _, key := range p.inline {
 		if id := state.ParseSegmentKey(key); p.segments[id].extents == moved[id] {
 			ops = append(ops, index.Delete(key))
 		}
@@ -81,7 +81,7 @@ func (p *pass) deleteKeys(ctx context.Context, prefix, end string) error {
 	}
 }
 
-// scrub waits for a pass that has left no express segment behind.
+// scrub waits for a pass that has left no inline segment behind.
 func (p *pass) scrub() error {
 	if p.Scrub == nil || !p.unscrubbed || p.more {
 		return nil

@@ -21,8 +21,8 @@ const (
 	extentPage = 2048
 	// maxRemovals is how many deleted streams one pass frees.
 	maxRemovals = 1 << 15
-	// maxExpress is how many express segments one pass frees.
-	maxExpress = 1 << 16
+	// maxInline is how many inline segments one pass frees.
+	maxInline = 1 << 16
 	// concurrentSteps lets the steps of many streams share commits.
 	concurrentSteps = 256
 )
@@ -51,7 +51,7 @@ func (p *pass) facts(log uint64) *logFacts {
 // survey applies retention, drops dead extents, notes what each segment is used for, and plans a compaction.
 func (p *pass) survey(ctx context.Context) (*plan, error) {
 	snapshot, err := p.State.Read(ctx, p.name, index.Query{
-		Keys: []string{state.UpkeepKey}, Scans: []index.Scan{{Prefix: state.RemovedPrefix, Limit: maxRemovals}, {Prefix: state.ExpressPrefix, Limit: maxExpress}},
+		Keys: []string{state.UpkeepKey}, Scans: []index.Scan{{Prefix: state.RemovedPrefix, Limit: maxRemovals}, {Prefix: state.InlinePrefix, Limit: maxInline}},
 	})
 	if err != nil {
 		return nil, err
@@ -61,8 +61,8 @@ func (p *pass) survey(ctx context.Context) (*plan, error) {
 		log := binary.BigEndian.Uint64([]byte(key[len(state.RemovedPrefix):]))
 		p.removed, p.facts(log).freed = append(p.removed, log), math.MaxUint64
 	}
-	p.express = snapshot.Scans[1]
-	p.more = len(p.removed) == maxRemovals || len(p.express) == maxExpress
+	p.inline = snapshot.Scans[1]
+	p.more = len(p.removed) == maxRemovals || len(p.inline) == maxInline
 	if err := p.surveyStreams(ctx); err != nil {
 		return nil, err
 	}

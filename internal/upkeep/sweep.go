@@ -125,7 +125,7 @@ func (p *pass) delete(ctx context.Context, ids []segment.ID) error {
 // releases marks the segments in the bucket that a commit takes extents from.
 func releases(ids map[segment.ID]bool) (ops []index.Op) {
 	for id := range maps.Keys(ids) {
-		if !id.Express() && id != (segment.ID{}) {
+		if !id.Inline() && id != (segment.ID{}) {
 			ops = append(ops, state.Release(id))
 		}
 	}
@@ -146,7 +146,7 @@ func (p *pass) markSparse(ctx context.Context, suspects []segment.ID) (unsettled
 	}
 	for _, id := range suspects[:min(len(suspects), maxSparse)] {
 		u, named := p.segments[id]
-		if !named || u.damaged || id.Express() {
+		if !named || u.damaged || id.Inline() {
 			continue
 		}
 		reads.Go(func() error {

@@ -58,6 +58,8 @@ type notes struct {
 
 	// changed is when a pass last found that commit had moved, and folded when one last checked the journal.
 	changed, folded time.Time
+	// pruneDue is set while the journal has objects that are waiting to be pruned.
+	pruneDue time.Time
 
 	swept, sweepDue, searchDue, receiptsDue time.Time
 	// alarmed is set if the last search found too many orphans, and unscrubbed if a stream has been freed since the last scrub.

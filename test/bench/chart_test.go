@@ -6,8 +6,9 @@ import (
 )
 
 var panels = []struct{ workload, unit, title string }{
+	{"distant-256-writers", "appends/s", "256 writers with S3 50 ms away: appends/s (more is better)"},
+	{"distant-64-writers", "p50-ms", "64 pausing writers with S3 50 ms away: median latency in ms (less is better)"},
 	{"sustained", "appends/s", "256 writers, 256 bytes: appends/s (more is better)"},
-	{"256-streams-slow-s3", "appends/s", "256 writers with 50 ms added to S3: appends/s (more is better)"},
 	{"one-writer", "p50-ms", "One writer: median latency in ms (less is better)"},
 	{"1000-followers", "delivery-p99-ms", "1,000 followers: p99 delivery in ms (less is better)"},
 	{"64-KiB", "MB/s", "64 KiB appends: MB/s (more is better)"},

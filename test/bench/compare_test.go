@@ -35,7 +35,7 @@ func BenchmarkCompare(b *testing.B) {
 	rounds, err := strconv.Atoi(cmp.Or(os.Getenv("BENCH_ROUNDS"), "1"))
 	require.NoError(b, err, "BENCH_ROUNDS")
 	var all []outcome
-	for _, w := range workloads {
+	for _, w := range slices.Concat(distantWorkloads, workloads) {
 		b.Run(w.name, func(b *testing.B) { all = append(all, w.compare(b, rounds)...) })
 	}
 	for _, o := range all {
@@ -109,5 +109,5 @@ func (o outcome) String() string {
 	for _, unit := range slices.Sorted(maps.Keys(o.Figures)) {
 		parts = append(parts, fmt.Sprintf("%.5g %s", o.Figures[unit], unit))
 	}
-	return fmt.Sprintf("%-20s %-16s%s", o.Workload, o.System, strings.Join(parts, "  "))
+	return fmt.Sprintf("%-24s %-16s%s", o.Workload, o.System, strings.Join(parts, "  "))
 }

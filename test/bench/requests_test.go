@@ -2,63 +2,12 @@ package bench
 
 import (
 	"fmt"
-	"maps"
 	"net/http"
-	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"strconv"
-	"strings"
-	"sync"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
-
-	"github.com/millrace-streams/millrace/test/testenv"
 )
-
-// meter stands before a bucket. It adds S3's latency, and counts requests as S3 bills them.
-type meter struct {
-	url    string
-	mu     sync.Mutex
-	counts figures
-}
-
-func newMeter(b *testing.B, bucket testenv.Bucket, latency time.Duration) *meter {
-	target, err := url.Parse(bucket.Endpoint)
-	require.NoError(b, err)
-	m, proxy := &meter{counts: figures{}}, httputil.NewSingleHostReverseProxy(target)
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		m.count(r)
-		time.Sleep(latency)
-		proxy.ServeHTTP(w, r)
-	}))
-	b.Cleanup(server.Close)
-	m.url = server.URL
-	return m
-}
-
-func (m *meter) count(r *http.Request) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	switch {
-	case r.Method == http.MethodPut, r.URL.Query().Has("list-type"): // a listing costs as much
-		m.counts["PUTs"]++
-	case r.Method == http.MethodGet:
-		if m.counts["GETs"]++; strings.Contains(r.URL.Path, "/segments/") {
-			m.counts["segment-GETs"]++
-		}
-	}
-}
-
-// take returns the counts since the last call.
-func (m *meter) take() figures {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	defer clear(m.counts)
-	return maps.Clone(m.counts)
-}
 
 // BenchmarkRequests counts what a steady load asks of S3 and Redis, from its first append until upkeep
 // has finished with it, and then what a cold read of it all asks.
@@ -67,7 +16,7 @@ func BenchmarkRequests(b *testing.B) {
 		class, flush         string
 		recordKiB, perSecond int
 	}{
-		{standard, "0s", 4, 256}, {standard, "100ms", 4, 256}, {standard, "250ms", 4, 256}, {standard, "1s", 4, 256}, {express, "0s", 4, 256},
+		{standard, "0s", 4, 256}, {standard, "100ms", 4, 256}, {standard, "250ms", 4, 256}, {standard, "1s", 4, 256},
 		{standard, "0s", 64, 256}, {standard, "250ms", 64, 256},
 	} {
 		b.Run(fmt.Sprintf("%s-%d-MiB-flush-%s", c.class, c.recordKiB*c.perSecond>>10, c.flush), func(b *testing.B) {
@@ -78,7 +27,7 @@ func BenchmarkRequests(b *testing.B) {
 
 func countRequests(b *testing.B, class, flush string, size, perSecond int) {
 	const streams = 16
-	s := startMillrace(b, class, setting{metered: true, s3Latency: slowS3, flags: []string{"--flush-interval", flush}})
+	s := startMillrace(b, class, setting{replica: true, metered: true, s3Latency: slowS3, flags: []string{"--flush-interval", flush}})
 	for i := range streams {
 		s.frontend.Do(b, "PUT", fmt.Sprint("/v1/stream/bill-", i), "", "Content-Type", "application/json", "Stream-Storage-Class", class).Require(b, http.StatusCreated)
 	}

@@ -38,8 +38,10 @@ type setting struct {
 	frontends     int
 	readElsewhere bool
 	s3Latency     time.Duration
-	// metered counts Millrace's requests to the bucket.
-	metered bool
+	// metered counts the requests to the bucket, and stalls makes a few of them very late.
+	metered, stalls bool
+	// replica gives Redis one.
+	replica bool
 	flags   []string
 }
 
@@ -90,7 +92,9 @@ func start(b *testing.B, name string, s setting) *system {
 func port(addr string) string { return addr[strings.LastIndex(addr, ":")+1:] }
 
 func s3Endpoint(b *testing.B, bucket testenv.Bucket, s setting) string {
-	if s.s3Latency == 0 {
+	if s.metered {
+		return newMeter(b, bucket, s).url
+	} else if s.s3Latency == 0 {
 		return bucket.Endpoint
 	}
 	proxy := testenv.NewProxy(b, bucket.Addr())
@@ -112,10 +116,15 @@ func startPeer(b *testing.B, addr string, command testenv.Command) *system {
 
 func startMillrace(b *testing.B, class string, s setting) *system {
 	cluster := testenv.StartCluster(b, 0)
-	sys, endpoint := &system{cluster: cluster}, s3Endpoint(b, cluster.Bucket, s)
+	if s.replica {
+		cluster.Redis.AddReplica()
+	}
+	sys, endpoint := &system{cluster: cluster}, ""
 	if s.metered {
-		sys.meter = newMeter(b, cluster.Bucket, s.s3Latency)
+		sys.meter = newMeter(b, cluster.Bucket, s)
 		endpoint = sys.meter.url
+	} else {
+		endpoint = s3Endpoint(b, cluster.Bucket, s)
 	}
 	flags := append([]string{"--s3-endpoint", endpoint, "--sse-max-age", "10m"}, s.flags...)
 	for i := range max(s.frontends, 1) {

@@ -45,3 +45,16 @@ func (r *Redis) Client() *redis.Client {
 	r.t.Cleanup(func() { client.Close() })
 	return client
 }
+
+// AddReplica starts one, and returns once it is in step.
+func (r *Redis) AddReplica() *Redis {
+	r.t.Helper()
+	require.NoError(r.t, r.Client().ConfigSet(r.t.Context(), "repl-diskless-sync-delay", "0").Err())
+	host, port, _ := net.SplitHostPort(r.Addr)
+	replica := StartRedis(r.t, "--replicaof", host, port)
+	client := replica.Client()
+	WaitFor(r.t, "the replica", func() bool {
+		return strings.Contains(client.Info(r.t.Context(), "replication").Val(), "master_link_status:up")
+	})
+	return replica
+}

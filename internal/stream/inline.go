@@ -8,28 +8,31 @@ import (
 	"sync"
 	"time"
 
-	"github.com/millrace-streams/millrace/cache"
 	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/state"
 	"github.com/millrace-streams/millrace/segment"
 )
 
+// An append that is small travels inline: its commit packs it into a segment, and stores that under a key of the index.
+// It reaches the bucket in the commit's slot, and again when compaction takes it out of the index. Any other is uploaded first.
 const (
-	// maxExpressSize sends larger appends to the bucket: they gain little, and would hold Redis up.
-	maxExpressSize = 256 << 10
+	// Larger appends gain little, and would hold Redis up. Express ones have more to gain.
+	maxInlineSize, maxExpressSize = 32 << 10, 256 << 10
 	// extentCost is about what an append takes in Redis besides its records.
 	extentCost = 256
-	// expressPoll is how often a frontend looks at how far compaction has got.
-	expressPoll = time.Second
-	// maxExpressAge stops express appends to a namespace whose compaction is not keeping up or not running.
+	// inlinePoll is how often a frontend looks at how far compaction has got.
+	inlinePoll = time.Second
+	// maxInlineAge stops inline appends to a namespace whose compaction is not keeping up or not running.
 	// That also bounds what frontends leave in Redis as they come and go.
-	maxExpressAge = 5 * time.Minute
+	maxInlineAge = 5 * time.Minute
 )
 
-// express puts records in their commit, for as long as compaction keeps taking them out of the index.
-type express struct {
-	state  *state.Store
-	blocks *cache.Blocks
+// inlineBudget admits the appends of one storage class, for as long as compaction keeps taking them out of the index.
+type inlineBudget struct {
+	state   *state.Store
+	maxSize uint64
+	// allows, if set, has the last word.
+	allows func(namespace string, size int64) bool
 
 	mu      sync.Mutex
 	free    int64
@@ -41,15 +44,19 @@ type express struct {
 	diverted int64
 }
 
+func newInlineBudget(st *state.Store, size int64, maxSize uint64) *inlineBudget {
+	return &inlineBudget{state: st, maxSize: maxSize, free: size, waiting: map[string][]charge{}}
+}
+
 // charge is what was admitted within one second.
 type charge struct{ second, bytes int64 }
 
-// admit reports whether a run may go by express.
-func (e *express) admit(namespace string, run index.Run) bool {
+// admit reports whether a run may travel inline.
+func (e *inlineBudget) admit(namespace string, run index.Run) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	charges, cost, second := e.waiting[namespace], int64(run.Bytes+run.Count)+extentCost, e.state.Clock.Now().Unix()
-	admitted := run.Bytes <= maxExpressSize && cost <= e.free && !e.stuck[namespace]
+	admitted := run.Bytes <= e.maxSize && cost <= e.free && !e.stuck[namespace] && (e.allows == nil || e.allows(namespace, cost))
 	if admitted {
 		if len(charges) == 0 || charges[len(charges)-1].second < second {
 			charges = append(charges, charge{second: second})
@@ -65,7 +72,7 @@ func (e *express) admit(namespace string, run index.Run) bool {
 }
 
 // stats also starts a poll, or the backlog would seem to stay once appends have stopped.
-func (e *express) stats() (free, diverted int64) {
+func (e *inlineBudget) stats() (free, diverted int64) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if len(e.waiting) > 0 {
@@ -74,26 +81,26 @@ func (e *express) stats() (free, diverted int64) {
 	return e.free, e.diverted
 }
 
-func (e *express) pollIfDue() {
-	if !e.polling && time.Since(e.polled) >= expressPoll {
+func (e *inlineBudget) pollIfDue() {
+	if !e.polling && time.Since(e.polled) >= inlinePoll {
 		e.polling = true
 		go e.poll(slices.AppendSeq(slices.Collect(maps.Keys(e.waiting)), maps.Keys(e.stuck)))
 	}
 }
 
-// poll gives back the charges from before each namespace's oldest express segment.
-func (e *express) poll(namespaces []string) {
+// poll gives back the charges from before each namespace's oldest inline segment.
+func (e *inlineBudget) poll(namespaces []string) {
 	stuck := map[string]bool{}
 	for _, namespace := range namespaces {
 		oldest := e.state.Clock.Now()
-		snapshot, err := e.state.Read(context.Background(), namespace, index.Query{Scans: []index.Scan{{Prefix: state.ExpressPrefix, Limit: 1}}})
+		snapshot, err := e.state.Peek(context.Background(), namespace, index.Query{Scans: []index.Scan{{Prefix: state.InlinePrefix, Limit: 1}}})
 		if err != nil {
 			continue
 		}
 		for _, key := range snapshot.Scans[0] {
 			oldest = state.ParseSegmentKey(key).Time()
 		}
-		if e.state.Clock.Now().Sub(oldest) > maxExpressAge {
+		if e.state.Clock.Now().Sub(oldest) > maxInlineAge {
 			stuck[namespace] = true
 		}
 		e.release(namespace, oldest.Unix())
@@ -103,7 +110,7 @@ func (e *express) poll(namespaces []string) {
 	e.stuck, e.polled, e.polling = stuck, time.Now(), false
 }
 
-func (e *express) release(namespace string, oldest int64) {
+func (e *inlineBudget) release(namespace string, oldest int64) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	charges := e.waiting[namespace]
@@ -118,7 +125,7 @@ func (e *express) release(namespace string, oldest int64) {
 
 // cargo is a write that travels in its commit.
 type cargo struct {
-	*express
+	log   *Log
 	write *write
 }
 
@@ -131,8 +138,8 @@ func (c cargo) Pack(_ string, batch []*state.Request) (index.Op, []*state.Reques
 		}
 	}
 	writes = combine(writes)
-	s := pack(segment.NewExpressID(c.state.Clock.Now()), writes, false)
-	c.blocks.Keep(s)
+	s := pack(segment.NewInlineID(c.log.state.Clock.Now()), writes, false)
+	c.log.blocks.Keep(s)
 	locate(writes, s)
 	// The writes that remain are in the order of their requests.
 	batch = slices.DeleteFunc(batch, func(r *state.Request) bool {
@@ -142,29 +149,27 @@ func (c cargo) Pack(_ string, batch []*state.Request) (index.Op, []*state.Reques
 		}
 		return r.Cargo != nil
 	})
-	return index.Put(state.ExpressKey(s.ID), s.Bytes), batch
+	return index.Put(state.InlineKey(s.ID), s.Bytes), batch
 }
 
-// Segments is a store that also finds express segments, in the index.
-func Segments(ix IndexReader, store segment.Store) segment.Store { return withExpress{store, ix} }
+// Segments is a store that also finds inline segments, with read. They never change, so that need not wait for the journal.
+func Segments(read IndexReader, store segment.Store) segment.Store { return withInline{store, read} }
 
-// IndexReader is an index.Index or a state.Store.
-type IndexReader interface {
-	Read(ctx context.Context, namespace string, q index.Query) (index.Snapshot, error)
-}
+// IndexReader is the Read of an index.Index, or the Peek of a state.Store.
+type IndexReader func(ctx context.Context, namespace string, q index.Query) (index.Snapshot, error)
 
-type withExpress struct {
+type withInline struct {
 	segment.Store
-	index IndexReader
+	read IndexReader
 }
 
-func (s withExpress) Get(ctx context.Context, name string, at int64, size int) ([]byte, error) {
+func (s withInline) Get(ctx context.Context, name string, at int64, size int) ([]byte, error) {
 	namespace, _, _ := strings.Cut(name, "/")
 	id, err := segment.ParseID(strings.TrimPrefix(name, segment.ObjectPrefix(namespace)))
-	if err != nil || !id.Express() {
+	if err != nil || !id.Inline() {
 		return s.Store.Get(ctx, name, at, size)
 	}
-	snapshot, err := s.index.Read(ctx, namespace, index.Query{Keys: []string{state.ExpressKey(id)}})
+	snapshot, err := s.read(ctx, namespace, index.Query{Keys: []string{state.InlineKey(id)}})
 	if err != nil {
 		return nil, err
 	}

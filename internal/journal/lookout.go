@@ -1,0 +1,124 @@
+package journal
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// A stale Redis can assign a slot that has been pruned, and its PUT then succeeds. Two rules keep that from counting:
+//
+//   - A slot is pruned only under a checkpoint that has been in the bucket for the history's keep (prune.go).
+//   - A writer counts its PUT only with a listing that shows no checkpoint over the slot, and that
+//     began after the PUT had ended, or at most a quarter of the keep before.
+//
+// One listing serves many slots, and it runs beside the PUT. Each side times itself, so no two clocks need agree.
+
+// MaxKeep is the keep of a history, unless the frontend that begins it is given a shorter one.
+const MaxKeep = 2 * time.Minute
+
+// terms are what all frontends must agree on within a history. They end the name of its claim, and so its token.
+type terms struct {
+	keep time.Duration
+	// conditional is set if a recovery will seal the history, so that writers need not read the fence.
+	conditional bool
+}
+
+func (t terms) String() string {
+	if t.conditional {
+		return fmt.Sprintf("%d-sealed", t.keep.Milliseconds())
+	}
+	return fmt.Sprintf("%d-fenced", t.keep.Milliseconds())
+}
+
+// termsOfClaim gives zero for a claim of version 1, whose history has no slots.
+func termsOfClaim(kind string) (t terms) {
+	var (
+		millis int64
+		end    string
+	)
+	_, after, _ := strings.Cut(strings.TrimPrefix(kind, kindClaim+"-"), "-")
+	_, _ = fmt.Sscanf(after, "%d-%s", &millis, &end)
+	return terms{time.Duration(millis) * time.Millisecond, end == "sealed"}
+}
+
+func termsOfToken(token string) terms {
+	_, claim := splitToken(token)
+	return termsOfClaim(claim)
+}
+
+// window is for how long a look at the checkpoints holds.
+func (t terms) window() time.Duration { return t.keep / 4 }
+
+// sighting is one look at a namespace's checkpoints, and at the fence after a history.
+type sighting struct {
+	history uint64
+	began   time.Time
+	done    chan struct{}
+	latest  checkpointName
+	err     error
+}
+
+// holdsAt goes by both clocks, since the monotonic one may stand still while a machine is suspended.
+func (s *sighting) holdsAt(history uint64, t time.Time, window time.Duration) bool {
+	return s != nil && s.history == history && (!t.After(s.began) || max(t.Sub(s.began), t.Round(0).Sub(s.began.Round(0))) <= window)
+}
+
+// lookAhead begins a look if the last will soon be too old.
+func (n *namespace) lookAhead(history uint64, window time.Duration) {
+	n.lookFor(history, time.Now(), window*3/4)
+}
+
+// lookFor returns a look that holds at a time. It may still be in progress.
+func (n *namespace) lookFor(history uint64, at time.Time, window time.Duration) *sighting {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, s := range []*sighting{n.looked, n.looking} {
+		if s.holdsAt(history, at, window) {
+			return s
+		}
+	}
+	s := &sighting{history: history, began: time.Now(), done: make(chan struct{})}
+	n.looking = s
+	go n.sight(s)
+	return s
+}
+
+func (n *namespace) sight(s *sighting) {
+	defer close(s.done)
+	ctx, cancel := context.WithTimeout(context.Background(), n.Timeout)
+	defer cancel()
+	fence := make(chan error, 1)
+	go func() { fence <- n.checkFence(ctx, s.history) }()
+	checkpoints, err := list(ctx, n.Journal, checkpointDir(n.name), parseCheckpointName)
+	for _, c := range checkpoints {
+		if s.latest.before(c.name) {
+			s.latest = c.name
+		}
+	}
+	s.err = cmp.Or(<-fence, err)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if s.err == nil {
+		n.looked = s
+	}
+	if n.looking == s {
+		n.looking = nil
+	}
+}
+
+// checkNotPruned proves that the slot which begins with a commit had not been pruned when its PUT ended.
+func (n *namespace) checkNotPruned(ctx context.Context, history, first uint64, ended time.Time, window time.Duration) error {
+	s := n.lookFor(history, ended, window)
+	select {
+	case <-s.done:
+	case <-ctx.Done():
+		return fmt.Errorf("list the checkpoints: %w", ctx.Err())
+	}
+	if s.err == nil && s.latest.covers(entryName{History: history, Last: first}) {
+		return fmt.Errorf("%w: a checkpoint has replaced it", errSlotTaken)
+	}
+	return s.err
+}
