@@ -19,6 +19,8 @@ FUZZTIME ?= 10s
 # `make chaos` runs SEEDS seeds from SEED on. Its servers also get CHAOS_FLAGS.
 SEEDS ?= 20
 SEED ?= 1
+# Whether its store has conditional writes: conditional, unconditional, or both by turns.
+STORE ?= both
 # How many random requests `make api-fuzz` sends to each operation, from SEED.
 EXAMPLES ?= 50
 
@@ -53,11 +55,11 @@ cluster-status: launcher
 launcher:
 	@go build -o bin/cluster ./deploy/cluster
 
-# These tests run on one goroutine, where the race detector has nothing to find and makes them ten times slower.
-SEQUENTIAL_IN := ./internal/aql ./internal/bench ./internal/upkeep
+# The race detector would make these tests ten times slower. They run on one goroutine, or repeat what other tests do under it.
+SEQUENTIAL_IN := ./internal/aql ./internal/bench ./internal/upkeep ./internal/journal
 SEQUENTIAL := OversizedQueriesAreRefused|LongQueriesAreOrdinary|AnOversizedValueIsAWarningForItsInput|TooMuchWorkEndsTheQuery
 SEQUENTIAL := $(SEQUENTIAL)|PayloadsAreJSONThatCompressesAboutThreeToOne|LabelsAreFoundInAnyFraming
-SEQUENTIAL := $(SEQUENTIAL)|PlansAreBoundedAndComeToAnEnd|ASteadyStreamHasFewExtentsAndIsRewrittenFewTimes
+SEQUENTIAL := $(SEQUENTIAL)|PlansAreBoundedAndComeToAnEnd|ASteadyStreamHasFewExtentsAndIsRewrittenFewTimes|SimulatedSchedulesLoseAndMoveNothing
 # -count=1 because Go's test cache cannot see the processes that tests run. Lint does the vetting.
 # The timeout allows for a first run, whose tests build other versions of the server.
 GO_TEST := go test -count=1 -vet=off -timeout 30m
@@ -131,7 +133,7 @@ api-fuzz:
 
 chaos:
 	@scripts/install-tools redis minio
-	go test -count=1 -v -parallel 3 -timeout 0 -run TestChaos ./test/chaos -seed $(SEED) -seeds $(SEEDS)
+	go test -count=1 -v -parallel 3 -timeout 0 -run TestChaos ./test/chaos -seed $(SEED) -seeds $(SEEDS) -store $(STORE)
 
 chaos-mutants:
 	@scripts/install-tools redis minio

@@ -115,7 +115,7 @@ groups:
           summary: "One upload in a hundred takes {{ $value | humanizeDuration }} or more"
 
       - alert: MillraceCommitsSlow
-        expr: histogram_quantile(0.99, sum by (job, le) (rate(millrace_index_duration_seconds_bucket{operation="commit"}[5m]))) > 1
+        expr: histogram_quantile(0.99, sum by (job, operation, le) (rate(millrace_index_duration_seconds_bucket{operation=~"commit|journal"}[5m]))) > 1
         for: 10m
         labels: { severity: warning }
         annotations:

@@ -28,6 +28,8 @@ type Txn struct {
 	Essential bool
 	// Express is set if only express streams show what the transaction does.
 	Express bool
+	// Riders counts the other appends that share the transaction.
+	Riders int
 	// Epoch, if set, is that of an earlier Result. The transaction is skipped if that commit may have been lost since.
 	Epoch uint64
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math"
+	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -19,6 +20,7 @@ func TestStoreContract(t *testing.T) {
 	}
 	contract := map[string]func(*testing.T, Store){
 		"put and get":      testPutAndGet,
+		"create":           testCreate,
 		"ranges":           testRanges,
 		"malformed ranges": testMalformedRanges,
 		"missing objects":  testMissingObjects,
@@ -48,6 +50,30 @@ func testPutAndGet(t *testing.T, s Store) {
 		got, err := s.Get(t.Context(), "ns/segments/a", 0, Whole)
 		require.NoError(t, err)
 		require.True(t, bytes.Equal(want, got), "put %d bytes and got %d", len(want), len(got))
+	}
+}
+
+func testCreate(t *testing.T, s Store) {
+	conditional, err := HasConditionalWrites(t.Context(), s)
+	require.NoError(t, err)
+	require.True(t, conditional)
+	require.Empty(t, listNames(t, s, TrialDir))
+	for round := range 5 {
+		name, results := fmt.Sprint("ns/", round), make([]error, 8)
+		var racers sync.WaitGroup
+		for i := range results {
+			racers.Go(func() { results[i] = s.Create(t.Context(), name, []byte{byte(i)}) })
+		}
+		racers.Wait()
+		stored, err := s.Get(t.Context(), name, 0, Whole)
+		require.NoError(t, err)
+		for i, err := range results {
+			if i == int(stored[0]) {
+				require.NoError(t, err)
+			} else {
+				require.ErrorIs(t, err, ErrExists)
+			}
+		}
 	}
 }
 

@@ -27,7 +27,7 @@ type bucketTrial struct {
 
 // Bucket tries every operation.
 func (c *Check) Bucket(ctx context.Context, bucket *segment.S3Store) {
-	t := &bucketTrial{store: bucket, dir: "_check/" + rand.Text() + "/", written: map[string][]byte{}}
+	t := &bucketTrial{store: bucket, dir: segment.TrialDir + rand.Text() + "/", written: map[string][]byte{}}
 	before := c.problems
 	try := func(ctx context.Context, step func(context.Context) error, consequence string) bool {
 		ctx, cancel := context.WithTimeout(ctx, c.Timeout)
@@ -43,6 +43,7 @@ func (c *Check) Bucket(ctx context.Context, bucket *segment.S3Store) {
 		try(ctx, t.readMissing, "The bucket does not say that an object is missing, so appends will fail")
 		try(ctx, t.list, "The bucket's listings cannot be relied on, so a recovery could miss records")
 		try(ctx, t.replace, "The bucket's objects cannot be replaced, so frontends could not agree on who serves it")
+		try(ctx, c.conditionalWrites(bucket), "The bucket fails conditional writes, so no frontend will start")
 	}
 	if len(t.written) > 0 {
 		try(context.WithoutCancel(ctx), t.remove, "The bucket's objects cannot be deleted, so space will never be freed, and "+t.dir+" stays")
@@ -56,6 +57,22 @@ func (c *Check) Bucket(ctx context.Context, bucket *segment.S3Store) {
 		c.Say(Warning, "The object store sends no Date, so Redis's clock can be checked only against each frontend's own.")
 	}
 	c.lifecycle(ctx, bucket)
+}
+
+func (c *Check) conditionalWrites(bucket segment.Store) func(context.Context) error {
+	return func(ctx context.Context) error {
+		has, err := segment.HasConditionalWrites(ctx, bucket)
+		switch {
+		case err != nil:
+		case has:
+			c.Say(OK, "The bucket has conditional writes, so a small append waits for one PUT.")
+		case c.unidentified:
+			c.Say(Problem, "No frontend will start: %v", journal.ErrUnguarded)
+		default:
+			c.Say(Warning, "The bucket has no conditional writes, so each append waits for a GET as well as a PUT.")
+		}
+		return err
+	}
 }
 
 func (c *Check) lifecycle(ctx context.Context, bucket *segment.S3Store) {

@@ -27,6 +27,8 @@ type Check struct {
 	Found   func(level Level, text string)
 
 	problems int
+	// unidentified is set if Redis was found to keep its replication id from scripts.
+	unidentified bool
 }
 
 // Problems counts those that have been found.

@@ -17,6 +17,9 @@ func (c *Check) Redis(ctx context.Context, redis *index.Redis, ack journal.Ack) 
 		return
 	}
 	c.Say(OK, "%s runs every script. A read takes %s, and a commit %s.", trial.Server, median(trial.Read), median(trial.Commit))
+	if c.unidentified = !trial.Identified; c.unidentified {
+		c.Say(OK, "Its scripts may not read the replication id with INFO, so only conditional writes to the bucket are sure to catch a failover.")
+	}
 	if full, _ := redis.Full(ctx); full {
 		c.Say(Problem, "Redis has reached its maxmemory, so appends will be refused.")
 	}
@@ -44,9 +47,12 @@ func (c *Check) explainAck(ctx context.Context, redis *index.Redis, ack journal.
 		c.Say(Warning, "With --ack index, an append is answered once Redis has it. This Redis %s, so a crash or failover can lose the last second's appends.", distrust)
 	case ack == journal.AckIndex:
 		c.Say(OK, "With --ack index, an append is answered once Redis has synced it. If its disk is lost, so are the last second's appends.")
+	case ack == journal.AckClass && distrust != "":
+		c.Say(Warning, "With --ack class, an append to a standard stream %s. One to an express stream is answered once Redis has it. "+
+			"This Redis %s, so a crash or failover can lose the last second's express appends, unless the service rules that out as MemoryDB does.", safe, distrust)
 	case distrust != "":
 		c.Say(OK, "With --ack auto, every append %s. Express streams wait too, since this Redis %s.", safe, distrust)
 	default:
-		c.Say(OK, "With --ack auto, an append to a standard stream %s. One to an express stream is answered once Redis has synced it.", safe)
+		c.Say(OK, "With --ack %s, an append to a standard stream %s. One to an express stream is answered once Redis has synced it.", ack, safe)
 	}
 }

@@ -200,14 +200,15 @@ func (j *Journal) Commit(ctx context.Context, name string, txns []index.Txn) (re
 		} else if err != nil {
 			return err
 		}
-		size := 0
+		size, writers := 0, 0
 		for i, txn := range txns {
-			if size += txn.Size(); result.Outcomes[i].Status == index.Full {
+			if size, writers = size+txn.Size(), writers+1+txn.Riders; result.Outcomes[i].Status == index.Full {
 				j.noteFull()
 			}
 		}
 		result.Waits = j.waits(name, head, n.sawHead(head, size))
 		if head.Last.Commit > head.Shipped {
+			n.currentShipper().expect(head.Last.Commit, writers)
 			return nil
 		}
 		return n.checkQuiet(ctx, f.History) // it changed nothing, and so may be repeated

@@ -59,6 +59,14 @@ type hookedStore struct {
 	segment.Store
 	beforePut     atomic.Pointer[func(name string) error]
 	unconditional bool
+	refusesReads  atomic.Bool
+}
+
+func (s *hookedStore) Get(ctx context.Context, name string, at int64, size int) ([]byte, error) {
+	if s.refusesReads.Load() {
+		return nil, errInjected
+	}
+	return s.Store.Get(ctx, name, at, size)
 }
 
 func (s *hookedStore) Put(ctx context.Context, name string, data []byte) error {
@@ -157,13 +165,15 @@ func (f *frontend) fold(force bool) error {
 	}
 }
 
-// try appends one record to log 1, whose locator is the label, and notes the label under a key.
+// record appends one to log 1, whose locator is the label, and notes the label under a key.
+func record(label string) []index.Op {
+	return []index.Op{index.Append(1, index.Run{Count: 1, Locator: []byte(label)}), index.Put("K"+label, []byte(label))}
+}
+
 func (f *frontend) try(label string) (uint64, error) {
 	ctx, cancel := context.WithTimeout(f.t.Context(), testenv.Patience)
 	defer cancel()
-	result, err := f.Commit(ctx, ns, []index.Txn{{Express: f.express, Ops: []index.Op{
-		index.Append(1, index.Run{Count: 1, Locator: []byte(label)}), index.Put("K"+label, []byte(label)),
-	}}})
+	result, err := f.Commit(ctx, ns, []index.Txn{{Express: f.express, Ops: record(label)}})
 	if err != nil {
 		return 0, err
 	}

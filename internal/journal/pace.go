@@ -14,6 +14,8 @@ const (
 	// others wait for two fifths of one on average. A PUT costs as much CPU as dozens of appends,
 	// so with minSpacing a store that is near gets one at a time.
 	spacingFifths, minSpacing = 4, 20 * time.Millisecond
+	// Once crowdSize writers of one frontend wait for a slot, its PUT costs each little, and it may come after a fifth.
+	crowdSize = 64
 	// Others take a slot over only after its owner's own second copy has had time to succeed.
 	patienceTrips, minPatience, firstPatience = 5, 250 * time.Millisecond, time.Second
 	maxPoll                                   = 100 * time.Millisecond
@@ -42,10 +44,14 @@ func (p *pace) roundTrip() time.Duration {
 	return p.trip
 }
 
-func (p *pace) turn(interval time.Duration) index.Turn {
+func (p *pace) turn(interval time.Duration, crowded bool) index.Turn {
 	trip := p.roundTrip()
+	spacing := max(trip*spacingFifths/5, minSpacing)
+	if crowded && trip > minSpacing {
+		spacing = trip / 5
+	}
 	return index.Turn{
-		Interval: interval, Spacing: max(trip*spacingFifths/5, minSpacing),
+		Interval: interval, Spacing: spacing,
 		Patience: max(cmp.Or(patienceTrips*trip, firstPatience), minPatience),
 	}
 }

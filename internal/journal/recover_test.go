@@ -143,7 +143,10 @@ func staleReplica(s *site, more func()) *testenv.Redis {
 }
 
 func TestTwoPrimariesCannotBothAcknowledge(t *testing.T) {
-	s := newSite(t, "--repl-diskless-sync-delay", "0")
+	onBothStores(t, testTwoPrimaries, "--repl-diskless-sync-delay", "0")
+}
+
+func testTwoPrimaries(t *testing.T, s *site) {
 	old := s.open(AckJournal)
 	old.add("1")
 	promoted := s.openAt(staleReplica(s, func() { old.add("2") }).URL, AckJournal)
@@ -173,7 +176,10 @@ func TestAReplacedPrimaryIsNotReadAfterAQuietSpell(t *testing.T) {
 }
 
 func TestAFrontendPausedAcrossARecoveryDoesNotAcknowledge(t *testing.T) {
-	s := newSite(t)
+	onBothStores(t, testPausedAcrossARecovery)
+}
+
+func testPausedAcrossARecovery(t *testing.T, s *site) {
 	paused, other := s.open(AckJournal), s.open(AckJournal)
 	paused.add("1")
 	reached, resume, result := make(chan struct{}), make(chan struct{}), make(chan error, 1)
@@ -381,8 +387,7 @@ func TestAnAddressThatChangesDuringALookHandsNothingOver(t *testing.T) {
 			f := s.openAt("redis://"+proxy.Addr, AckJournal)
 			_, err := f.Hold(t.Context(), state.SystemNamespace, time.Second)
 			require.NoError(t, err)
-			f.stop()
-			f.work.Wait()
+			f.quiet()
 			before, err := f.readHolder(t.Context())
 			require.NoError(t, err)
 			require.NoError(t, other.Client().Set(t.Context(), key, "theirs", 0).Err())

@@ -34,10 +34,14 @@ type shipper struct {
 	// writing has when each slot in progress was asked for, and ended those that are yet to be reported.
 	writing map[uint64]time.Time
 	ended   []outcome
+	// crowd has how many writers each of this frontend's commits has, for those that may be in no slot yet.
+	crowd []crowd
 	// heard is set by a notice. The rest is from the last turn: when a new slot may be had, and when to ask in any case.
 	heard             bool
 	shipped, assigned uint64
 	dueAt, askAt      time.Time
+	// crowded is set if that turn asked for the shorter spacing.
+	crowded bool
 }
 
 // waiter is shared by all who wait for one commit.
@@ -45,6 +49,11 @@ type waiter struct {
 	callers int
 	done    chan struct{}
 	err     error
+}
+
+type crowd struct {
+	commit  uint64
+	writers int
 }
 
 type outcome struct {
@@ -81,6 +90,23 @@ func (s *shipper) await(ctx context.Context, p index.Point) error {
 		s.wake()
 	}
 	return fmt.Errorf("wait for the journal: %w", context.Cause(ctx))
+}
+
+// expect is told of a commit whose writers are about to wait. Only as many are kept as make a crowd.
+func (s *shipper) expect(commit uint64, writers int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.crowd = append(s.crowd[max(len(s.crowd)-crowdSize, 0):], crowd{commit, writers})
+}
+
+// unassigned counts the writers whose commits are in no slot.
+func (s *shipper) unassigned() (writers int) {
+	for _, c := range s.crowd {
+		if c.commit > s.assigned {
+			writers += c.writers
+		}
+	}
+	return writers
 }
 
 // hear is told that the journal has grown.
@@ -139,7 +165,8 @@ func (s *shipper) plan() (turn index.Turn, ended []outcome, wait time.Duration, 
 	if s.running = len(s.waiters)+len(s.writing)+len(s.ended) > 0; !s.running {
 		return turn, nil, 0, false
 	}
-	turn = s.n.pace.turn(s.n.FlushInterval)
+	crowded := s.unassigned() >= crowdSize
+	turn = s.n.pace.turn(s.n.FlushInterval, crowded)
 	for p := range s.waiters {
 		if turn.Wanted = max(turn.Wanted, p.Commit); turn.Oldest == 0 || p.Commit < turn.Oldest {
 			turn.Oldest = p.Commit
@@ -153,14 +180,14 @@ func (s *shipper) plan() (turn index.Turn, ended []outcome, wait time.Duration, 
 	case len(s.ended) > 0:
 	case len(s.waiters) == 0:
 		wait = math.MaxInt64
-	case s.heard || turn.Oldest <= s.shipped:
+	case s.heard || turn.Oldest <= s.shipped || crowded && !s.crowded:
 	case turn.Wanted > s.assigned:
 		wait = min(time.Until(s.dueAt), time.Until(s.askAt))
 	default:
 		wait = time.Until(s.askAt)
 	}
 	if wait <= 0 {
-		ended, s.ended, s.heard = s.ended, nil, false
+		ended, s.ended, s.heard, s.crowded = s.ended, nil, false, crowded
 	}
 	return turn, ended, wait, true
 }

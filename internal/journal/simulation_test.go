@@ -28,7 +28,7 @@ var (
 
 const (
 	redisTrip, storeTrip = time.Millisecond, 40 * time.Millisecond
-	simulatedKeep        = 400 * time.Millisecond
+	simulatedKeep        = 200 * time.Millisecond
 )
 
 // These are counted, to show that the schedules reach what the protocol guards against.
@@ -137,7 +137,7 @@ func (f *simulatedFrontend) travel(trip time.Duration) (alive bool) {
 	if f.strikes(f.lossRate) {
 		delay += f.upTo(20 * trip)
 	}
-	for ; delay > 0; f.locked(func() { delay, alive = time.Until(f.wakeAt), !f.dead }) {
+	for ; delay > 0; f.locked(func() { delay, alive = min(time.Until(f.wakeAt), storeTrip), !f.dead }) {
 		time.Sleep(delay)
 	}
 	return alive
@@ -181,7 +181,7 @@ func (s *schedule) run() {
 	var clients sync.WaitGroup
 	for _, f := range s.frontends {
 		clients.Go(func() {
-			for pause(running, s.upTo(400*time.Millisecond)) == nil {
+			for pause(running, s.upTo(600*time.Millisecond)) == nil {
 				clients.Go(func() { f.act(s.t.Context()) })
 			}
 		})
@@ -205,15 +205,22 @@ func (s *schedule) run() {
 func (f *simulatedFrontend) act(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 	defer cancel()
-	switch f.draw(8) {
-	case 0:
+	switch f.draw(16) {
+	case 0, 2, 3:
 		if labels, err := f.read(ctx); err == nil {
 			f.locked(func() { f.shown = append(f.shown, labels) })
 		}
 	case 1:
-		_, _ = f.journal.Fold(ctx, ns, true) // the faults may stop it
+		f.fold(ctx)
 	default:
 		f.write(ctx)
+	}
+}
+
+// fold writes a checkpoint, and comes back to prune. The faults may stop it.
+func (f *simulatedFrontend) fold(ctx context.Context) {
+	if again, err := f.journal.Fold(ctx, ns, true); err == nil && again > 0 && pause(ctx, again) == nil {
+		_, _ = f.journal.Fold(ctx, ns, false)
 	}
 }
 
@@ -266,10 +273,14 @@ func (s *schedule) strike() {
 		require.NoError(s.t, s.host.do(from, "FLUSHDB"))
 		return
 	}
-	// The copy falls behind for a moment, or for long enough that what it lacks is pruned.
-	copied, lag := s.servers, s.upTo([]time.Duration{10 * redisTrip, 3 * storeTrip, 3 * storeTrip, 4 * simulatedKeep}[s.draw(4)])
+	copied, untilPruned := s.servers, s.draw(5) == 0
 	s.servers++
 	require.NoError(s.t, s.host.copyDatabase(from, copied))
+	if untilPruned {
+		s.outlive(victim, copied)
+		return
+	}
+	lag := s.upTo([]time.Duration{10 * redisTrip, 3 * storeTrip}[s.draw(2)])
 	if s.draw(2) == 0 {
 		s.locked(func() { victim.wakeAt = time.Now().Add(lag) })
 	}
@@ -281,6 +292,18 @@ func (s *schedule) strike() {
 			s.locked(func() { f.db = copied })
 		}
 	}
+}
+
+// outlive pauses a frontend while another goes on and prunes the journal. It then wakes to a copy of Redis from before.
+func (s *schedule) outlive(victim *simulatedFrontend, copied int) {
+	other := s.frontends[(slices.Index(s.frontends, victim)+1)%len(s.frontends)]
+	s.locked(func() { victim.db, victim.wakeAt = copied, time.Now().Add(time.Hour) })
+	ctx, cancel := context.WithTimeout(s.t.Context(), 3*time.Second)
+	defer cancel()
+	other.write(ctx)
+	other.fold(ctx)
+	s.locked(func() { victim.wakeAt = time.Now() })
+	victim.write(ctx)
 }
 
 func (s *schedule) check() {

@@ -43,9 +43,8 @@ func (r *round) give(a answer, result *index.Result) {
 func (s *Store) answerAfter(namespace string, point index.Point, deadline time.Time, answers []answer) {
 	ctx, cancel := context.WithDeadline(context.Background(), deadline)
 	defer cancel()
-	began := time.Now()
 	err := s.index.Await(ctx, namespace, point)
-	waited := &Wait{Began: began, Ended: time.Now(), Failed: err != nil}
+	waited := &Wait{Ended: time.Now(), Failed: err != nil}
 	for _, a := range answers {
 		if a.request.commits.Journal = waited; err == nil {
 			a.deliver()

@@ -114,7 +114,7 @@ func (r *round) add(request *Request, now time.Time) {
 		r.expected[w.key] = w.value
 	}
 	txn := a.tx.build(after, request.Express)
-	txn.Epoch = request.Chain.unconfirmedEpoch()
+	txn.Epoch, txn.Riders = request.Chain.unconfirmedEpoch(), len(request.riders)
 	r.txns = append(r.txns, txn)
 	a.place = len(r.txns)
 	if request.Chain != nil {

@@ -87,10 +87,10 @@ type Commits struct {
 	Journal *Wait
 }
 
-// Wait is one for the journal.
+// Wait is one for the journal, which begins when the last commit ends.
 type Wait struct {
-	Began, Ended time.Time
-	Failed       bool
+	Ended  time.Time
+	Failed bool
 }
 
 func (c *Commits) add(commit *Commit) {

@@ -77,7 +77,7 @@ func (t *Telemetry) Settled(ctx context.Context, p stream.Passage) {
 			attribute.Int("millrace.commit.attempts", c.Count), attribute.Int("millrace.commit.transactions", c.Last.Transactions))
 	}
 	if w := p.Commits.Journal; w != nil {
-		t.step(ctx, "journal", w.Began, w.Ended, w.Failed)
+		t.step(ctx, "journal", p.Commits.Last.Ended, w.Ended, w.Failed)
 	}
 }
 

@@ -102,14 +102,17 @@ func (s *measuredStore) Ping(ctx context.Context) error {
 
 type measuredIndex struct {
 	index.Index
-	commit, read, ping *operation
-	transactions       metric.Int64Histogram
+	commit, read, await, ping *operation
+	transactions              metric.Int64Histogram
 }
 
 // Index returns an index whose calls are measured.
 func (t *Telemetry) Index(ix index.Index) index.Index {
 	op := t.operations("millrace.index", "the index")
-	return &measuredIndex{ix, op("commit"), op("read"), op("ping"), t.sizes("millrace.commit.transactions", "{transaction}", "Transactions that shared a commit", 1, 1024)}
+	return &measuredIndex{
+		ix, op("commit"), op("read"), op("journal"), op("ping"),
+		t.sizes("millrace.commit.transactions", "{transaction}", "Transactions that shared a commit", 1, 1024),
+	}
 }
 
 func (ix *measuredIndex) Commit(ctx context.Context, namespace string, txns []index.Txn) (index.Result, error) {
@@ -125,6 +128,13 @@ func (ix *measuredIndex) Read(ctx context.Context, namespace string, q index.Que
 	snapshot, err := ix.Index.Read(ctx, namespace, q)
 	ix.read.end(ctx, began, err)
 	return snapshot, err
+}
+
+func (ix *measuredIndex) Await(ctx context.Context, namespace string, p index.Point) error {
+	began := time.Now()
+	err := ix.Index.Await(ctx, namespace, p)
+	ix.await.end(ctx, began, err)
+	return err
 }
 
 func (ix *measuredIndex) Ping(ctx context.Context) error {

@@ -19,6 +19,7 @@ var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
 	duration  = flag.Duration("duration", 0, "how long a seed goes on with faults, if each has struck before then")
 	only      = flag.String("faults", "", "the names of the faults to deal, separated by commas (default all)")
+	stores    = flag.String("store", "both", "whether the store has conditional writes: conditional, unconditional, or both, by turns")
 	patience  = flag.Duration("patience", testenv.Patience, "how long the service may take to do what it must, before it counts as stuck")
 )
 

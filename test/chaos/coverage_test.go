@@ -20,6 +20,7 @@ const (
 	sweptSegments      = "upkeep: segments deleted"
 	prunedEntries      = "upkeep: journal objects pruned"
 	checkpoints        = "upkeep: checkpoints"
+	slotsRefused       = "slots refused by a conditional write"
 	historiesBegun     = "recoveries begun"
 )
 

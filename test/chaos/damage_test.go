@@ -16,7 +16,7 @@ import (
 
 const writerKey = "writer"
 
-var losableKeys = []string{"meta", "values", "listed", "extents", "changes", writerKey, "millrace:deployment", "millrace:version"}
+var losableKeys = []string{"meta", "values", "listed", "extents", "changes", "stamps", writerKey, "millrace:deployment", "millrace:version"}
 
 func (t *tenant) redisKey(suffix string) string { return "millrace:{" + t.namespace + "}:" + suffix }
 
@@ -120,24 +120,19 @@ func (r *run) latestCheckpoint(t *tenant) (latest mark) {
 	return latest
 }
 
-// soleCopy returns a recent journal object with a commit that no other has, since their ranges may overlap.
-// It is not the newest, whose loss would leave no hole.
-func (r *run) soleCopy(t *tenant) (name string, commit mark) {
-	holders, newest := map[mark][]string{}, ""
-	for _, newest = range r.objects(t.namespace + "/journal/") {
-		var history, first, last uint64
-		_, err := fmt.Sscanf(newest, "%16x-%16x-%16x", &history, &first, &last)
-		require.NoError(r.t, err, newest)
-		for n := first; n <= last; n++ {
-			holders[mark{history, n}] = append(holders[mark{history, n}], newest)
-		}
+// historyDigits start the name of each object of the journal.
+const historyDigits = 16
+
+// recentSlot returns the one before the newest, whose loss would leave no hole, and its first commit.
+func (r *run) recentSlot(t *tenant) (name string, first mark) {
+	names := r.objects(t.namespace + "/journal/")
+	if len(names) < 2 || names[len(names)-2][:historyDigits] != names[len(names)-1][:historyDigits] {
+		return "", mark{}
 	}
-	for m, names := range holders {
-		if len(names) == 1 && names[0] != newest && m.after(commit) {
-			name, commit = names[0], m
-		}
-	}
-	return name, commit
+	name = names[len(names)-2]
+	_, err := fmt.Sscanf(name, "%16x-%16x-", &first.history, &first.commit)
+	require.NoError(r.t, err, name)
+	return name, first
 }
 
 // loseJournalObject deletes an object that a recovery would need. A replica then attaches, which
@@ -147,7 +142,7 @@ func (r *run) loseJournalObject() {
 	var hole mark
 	r.waitFor("a journal object that no checkpoint covers", func() bool {
 		var name string
-		if name, hole = r.soleCopy(t); !hole.after(r.latestCheckpoint(t)) {
+		if name, hole = r.recentSlot(t); !hole.after(r.latestCheckpoint(t)) {
 			return false
 		}
 		r.bucket.Delete(r.t, t.namespace+"/journal/"+name)

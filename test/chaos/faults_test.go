@@ -29,15 +29,16 @@ const (
 	lostRedisReply  = "fault: Redis's reply to a commit lost"
 	lostClientReply = "fault: reply to a client lost"
 
-	keyDeleted       = "fault: Redis key deleted"
-	memberRemoved    = "fault: member of a Redis key removed"
-	redisForeign     = "fault: frontend led to another deployment's Redis"
-	bucketShared     = "fault: second deployment on the bucket"
-	promotedEarly    = "fault: replica promoted before the address followed"
-	clockAhead       = "fault: frontend with its clock 30 days ahead"
-	redisFull        = "fault: Redis at maxmemory"
-	entryDeleted     = "fault: journal object deleted"
-	sentinelPromoted = "fault: replica promoted by Sentinel"
+	keyDeleted        = "fault: Redis key deleted"
+	memberRemoved     = "fault: member of a Redis key removed"
+	redisForeign      = "fault: frontend led to another deployment's Redis"
+	bucketShared      = "fault: second deployment on the bucket"
+	promotedEarly     = "fault: replica promoted before the address followed"
+	clockAhead        = "fault: frontend with its clock 30 days ahead"
+	redisFull         = "fault: Redis at maxmemory"
+	entryDeleted      = "fault: journal object deleted"
+	pausedPastPruning = "fault: frontend paused across a pruning"
+	sentinelPromoted  = "fault: replica promoted by Sentinel"
 )
 
 const (
@@ -78,6 +79,7 @@ var faults = []fault{
 	{"lose-journal-object", (*run).loseJournalObject, []string{entryDeleted}},
 	{"full-redis", (*run).fillRedis, []string{redisFull}},
 	{"promote-early", (*run).promoteEarly, []string{promotedEarly}},
+	{"pause-past-pruning", (*run).pausePastPruning, []string{pausedPastPruning}},
 	{"foreign-redis", (*run).misdirect, []string{redisForeign}},
 	{"second-deployment", (*run).shareBucket, []string{bucketShared}},
 	{clockFault, (*run).joinWithWrongClock, []string{clockAhead}},

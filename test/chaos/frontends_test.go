@@ -39,6 +39,9 @@ func startRedis(t *testing.T) *testenv.Redis {
 // join starts a frontend of the run's deployment.
 func (r *run) join(program testenv.Program) *frontend {
 	f := &frontend{toRedis: testenv.NewProxy(r.t, r.redis.Addr)}
+	if r.withoutInfo {
+		f.toRedis.KeepInfoFromScripts()
+	}
 	redisURL := "redis://" + f.toRedis.Addr
 	if r.sentinel != nil {
 		redisURL = r.sentinel.urlFor(f, r.redis)
@@ -51,6 +54,10 @@ func (r *run) join(program testenv.Program) *frontend {
 func (r *run) launch(f *frontend, program testenv.Program, redisURL string) {
 	addr := testenv.ReserveAddr(r.t)
 	places := []string{"serve", "--listen", addr, "--redis-url", redisURL, "--s3-endpoint", r.store.url, "--s3-bucket", r.bucket.Name}
+	// One frontend in three uploads each batch first, as all do with large ones.
+	if len(r.frontends)%3 == 1 {
+		places = append(places, "--inline-buffer", "0")
+	}
 	f.url = "http://" + addr
 	f.Process = testenv.Start(r.t, testenv.Command{
 		Path: program.Path, Args: slices.Concat(places, serverFlags, strings.Fields(os.Getenv("CHAOS_FLAGS"))),

@@ -4,6 +4,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -144,6 +145,45 @@ func (r *run) split() {
 		t.splits = append(t.splits, span{began, r.now()})
 	}
 	r.counts.add(redisSplit, 1)
+}
+
+// pausePastPruning pauses a frontend with a primary that is then replaced. It wakes when the journal of its history
+// is gone, seal and all, so the next slot that this primary gives it has a free name.
+func (r *run) pausePastPruning() {
+	if r.paused != nil {
+		r.wake()
+	}
+	replica, _ := r.startReplica()
+	t, awake := r.anyTenant(), r.awake()
+	sleeper, others := awake[0], awake[1:]
+	commit := sleeper.toRedis.HoldReply(t.redisKey(writerKey + ":"))
+	commit.Wait()
+	sleeper.avoided.Store(true)
+	sleeper.Pause()
+	ended := slices.Max(r.objects(t.namespace + "/histories/"))[:historyDigits]
+	began, old := r.now(), r.promote(replica)
+	r.connect(others...)
+	seen := -1
+	r.waitForUpkeep("the journal of "+t.namespace+" to be pruned", func() bool {
+		pruned := r.counts.of(prunedEntries)
+		if pruned == seen {
+			return false
+		}
+		seen = pruned
+		left := r.objects(t.namespace + "/journal/")
+		return len(left) > 0 && left[0][:historyDigits] > ended
+	})
+	commit.Release()
+	// Its first requests are waiting when it wakes.
+	resume := time.AfterFunc(100*time.Millisecond, sleeper.Resume)
+	defer resume.Stop()
+	r.visit(sleeper, 300*time.Millisecond, func(c *client) { c.appendTo(orders) })
+	old.Kill()
+	r.connect(r.frontends...)
+	for _, t := range r.tenants {
+		t.splits = append(t.splits, span{began, r.now()})
+	}
+	r.counts.add(pausedPastPruning, 1)
 }
 
 // promoteEarly leaves the frontends for a moment on a primary that syncs every write and has no

@@ -66,6 +66,8 @@ type run struct {
 	bucket    testenv.Bucket
 	store     *storeProxy
 	neighbour *neighbour // nil until a fault needs it
+	// withoutInfo keeps INFO from the scripts.
+	withoutInfo bool
 
 	paused     *frontend
 	heldCommit *testenv.Trap
@@ -93,7 +95,10 @@ func startRun(t *testing.T, program string, seed uint64) *run {
 		})
 	}
 	r.redis, r.bucket = startRedis(t), testenv.NewBucket(t)
-	r.store = startStoreProxy(t, r.bucket.Endpoint, rand.New(rand.NewPCG(seed, 1)), r.counts)
+	require.Contains(t, []string{"both", "conditional", "unconditional"}, *stores, "-store")
+	conditional := *stores == "conditional" || *stores == "both" && seed%3 != 0
+	r.withoutInfo = conditional && seed%3 == 2
+	r.store = startStoreProxy(t, r.bucket.Endpoint, conditional, rand.New(rand.NewPCG(seed, 1)), r.counts)
 	if seed%sentinelEvery == 0 {
 		r.sentinel = startSentinel(t, r.redis)
 	}

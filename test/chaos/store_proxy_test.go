@@ -12,6 +12,8 @@ import (
 	"testing"
 	"testing/iotest"
 	"time"
+
+	"github.com/millrace-streams/millrace/test/testenv"
 )
 
 // storeProxy stands between the frontends and MinIO. It speaks HTTP, so that a fault can pick its place in an exchange.
@@ -19,14 +21,19 @@ type storeProxy struct {
 	url, target string
 	transport   *http.Transport
 	counts      *tally
+	// conditional is set if the store has conditional writes.
+	conditional bool
 
 	mu     sync.Mutex
 	random *rand.Rand
 	faults []string
 }
 
-func startStoreProxy(t *testing.T, target string, random *rand.Rand, counts *tally) *storeProxy {
-	p := &storeProxy{target: target, random: random, counts: counts, transport: &http.Transport{MaxIdleConnsPerHost: 64, DisableCompression: true}}
+func startStoreProxy(t *testing.T, target string, conditional bool, random *rand.Rand, counts *tally) *storeProxy {
+	p := &storeProxy{
+		target: target, conditional: conditional, random: random, counts: counts,
+		transport: &http.Transport{MaxIdleConnsPerHost: 64, DisableCompression: true},
+	}
 	server := httptest.NewServer(p)
 	t.Cleanup(func() {
 		server.Close()
@@ -61,6 +68,10 @@ func (p *storeProxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err != nil {
 		panic(http.ErrAbortHandler)
 	}
+	if !p.conditional && r.Header.Get("If-None-Match") != "" {
+		testenv.RefuseS3(w, http.StatusNotImplemented, "NotImplemented")
+		return
+	}
 	fault, delay := p.draw()
 	body := io.Reader(bytes.NewReader(sent))
 	switch {
@@ -77,6 +88,8 @@ func (p *storeProxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	status, header, received := p.forward(r, body, len(sent))
 	if status == http.StatusOK {
 		p.countWork(r, sent)
+	} else if status == http.StatusPreconditionFailed && strings.Contains(r.URL.Path, "/journal/") {
+		p.counts.add(slotsRefused, 1)
 	}
 	if fault == s3LateError && r.Method != http.MethodGet {
 		p.fail(w, fault, http.StatusInternalServerError, "InternalError")

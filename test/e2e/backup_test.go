@@ -25,7 +25,7 @@ func TestABackupUnderWritesAndCompactionRestoresWhole(t *testing.T) {
 	l.addWriters(3, a, b)
 	l.addProducers(3, b, a)
 	l.advance(3)
-	awaitSwept(t, c.Bucket, segments(t, c.Bucket))
+	awaitSwept(t, c.Bucket, awaitSegments(t, c.Bucket))
 
 	// The store is slow for the backup alone, so that upkeep deletes segments under it.
 	slow, dir := testenv.NewProxy(t, c.Bucket.Addr()), filepath.Join(t.TempDir(), "backup")
@@ -72,7 +72,7 @@ func TestABackupUnderWritesAndCompactionRestoresWhole(t *testing.T) {
 
 func TestALaterBackupCopiesOnlyWhatIsNew(t *testing.T) {
 	t.Parallel()
-	c := testenv.StartCluster(t, 1, noUpkeep...)
+	c := testenv.StartCluster(t, 1, uploading(noUpkeep...)...)
 	f, run, target := c.Frontends[0].Client, commandsOnCluster(t, c.Redis, c.Bucket), testenv.StartCluster(t, 0)
 	want := filled(t, f, "a", 5)
 	basin, _ := makeBasin(t, f, f, "short-lived", `{"create_stream_on_append":true}`)
@@ -103,7 +103,7 @@ func TestALaterBackupCopiesOnlyWhatIsNew(t *testing.T) {
 
 func TestABackupOverwritesNothingElseAndNamesDamage(t *testing.T) {
 	t.Parallel()
-	c, other := testenv.StartCluster(t, 1, noUpkeep...), testenv.StartCluster(t, 1, noUpkeep...)
+	c, other := testenv.StartCluster(t, 1, uploading(noUpkeep...)...), testenv.StartCluster(t, 1, noUpkeep...)
 	run, dir := commandsOnCluster(t, c.Redis, c.Bucket), t.TempDir()
 	filled(t, c.Frontends[0].Client, "a", 3)
 	require.Contains(t, run(1, "backup", "--to", "s3://"+c.Bucket.Name), "a deployment has been started on it")
@@ -158,7 +158,7 @@ func TestABackupDoesNotFollowASourceThatHasLostRecords(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c, target := testenv.StartCluster(t, 1, noUpkeep...), testenv.NewBucket(t)
+			c, target := testenv.StartCluster(t, 1, uploading(noUpkeep...)...), testenv.NewBucket(t)
 			want := filled(t, c.Frontends[0].Client, "a", 34)
 			run := commandsWith(t, c.Bucket.Env(), "--s3-endpoint", c.Bucket.Endpoint, "--s3-bucket", c.Bucket.Name, "--to", "s3://"+target.Name)
 			run(0, "backup")

@@ -76,7 +76,7 @@ func TestACatchUpReadReachesTheTailOrBreaksOff(t *testing.T) {
 
 func TestACatchUpReadFailsWhileTheBucketIsAway(t *testing.T) {
 	t.Parallel()
-	cluster := testenv.StartCluster(t, 1, noUpkeep...)
+	cluster := testenv.StartCluster(t, 1, uploading(noUpkeep...)...)
 	reader := cluster.AddProxiedFrontend("--backend-timeout", "1s")
 	s := createStream(t, reader.Client, "history")
 	s.append(t, reader.Client, `"cached"`)

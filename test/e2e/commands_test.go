@@ -55,7 +55,7 @@ func TestVerifyAndInspectNameDamage(t *testing.T) {
 	})
 	t.Run("cluster", func(t *testing.T) {
 		t.Parallel()
-		cluster := testenv.StartCluster(t, 1, "--upkeep-interval", "0", "--ack", "journal")
+		cluster := testenv.StartCluster(t, 1, uploading("--upkeep-interval", "0", "--ack", "journal")...)
 		testCommands(t, cluster.Frontends[0], cluster.Bucket, commandsOnCluster(t, cluster.Redis, cluster.Bucket))
 	})
 }
@@ -132,7 +132,7 @@ func TestVerifyIsQuietBesideUpkeep(t *testing.T) {
 	l.addWriters(2, a)
 	l.addWriters(2, b)
 	l.advance(1)
-	run, first := commandsOnCluster(t, cluster.Redis, cluster.Bucket), segments(t, cluster.Bucket)[0]
+	run, first := commandsOnCluster(t, cluster.Redis, cluster.Bucket), awaitSegments(t, cluster.Bucket)[0]
 	runs := 0
 	testenv.WaitFor(t, "checks before and after a sweep", func() bool {
 		brief := createStream(t, a, "brief")

@@ -199,7 +199,7 @@ func TestDamageIsAnInternalErrorInBothEventAPIs(t *testing.T) {
 		test(t, testenv.Deployment{server}, directory(server.DataDir))
 	})
 	t.Run("cluster", func(t *testing.T) {
-		cluster := testenv.StartCluster(t, 2, noUpkeep...)
+		cluster := testenv.StartCluster(t, 2, uploading(noUpkeep...)...)
 		test(t, cluster.Frontends, cluster.Bucket)
 	})
 }

@@ -46,7 +46,7 @@ func TestDamageIsAnErrorThatNamesTheObject(t *testing.T) {
 	})
 	t.Run("cluster", func(t *testing.T) {
 		t.Parallel()
-		cluster := testenv.StartCluster(t, 1, noUpkeep...)
+		cluster := testenv.StartCluster(t, 1, uploading(noUpkeep...)...)
 		testDamage(t, cluster.Frontends[0], cluster.Bucket)
 	})
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/millrace-streams/millrace/test/testenv"
 )
 
-func expressSegments(t *testing.T, cluster *testenv.Cluster) int64 {
+func inlineSegments(t *testing.T, cluster *testenv.Cluster) int64 {
 	count, err := cluster.Redis.Client().ZLexCount(t.Context(), "millrace:{millrace}:listed", "[E", "(F").Result()
 	require.NoError(t, err)
 	return count
@@ -50,7 +50,7 @@ func TestExpressRecordsMoveToTheBucketUnderLoad(t *testing.T) {
 	})
 	l.advance(5)
 	l.stopAndVerify(a, b)
-	testenv.WaitFor(t, "Redis to be rid of the records", func() bool { return expressSegments(t, cluster) == 0 })
+	testenv.WaitFor(t, "Redis to be rid of the records", func() bool { return inlineSegments(t, cluster) == 0 })
 	cold := cluster.AddFrontend().Client
 	for _, s := range l.streams {
 		l.verify(s, s.readAll(t, cold))
@@ -73,14 +73,14 @@ func TestExpressAppendsOutlastTheBucketOnlyAsFarAsTheBuffer(t *testing.T) {
 	}
 	require.Greater(t, accepted, buffer/recordSize/2)
 	require.LessOrEqual(t, accepted, buffer/recordSize)
-	require.EqualValues(t, accepted, expressSegments(t, cluster))
+	require.EqualValues(t, accepted, inlineSegments(t, cluster))
 
 	f.ToS3.Heal()
 	s.append(t, f.Client, record)
-	require.EqualValues(t, accepted, expressSegments(t, cluster), "with the buffer full it is uploaded")
+	require.EqualValues(t, accepted, inlineSegments(t, cluster), "with the buffer full it is uploaded")
 	other := cluster.AddFrontend("--upkeep-interval", "100ms")
 	require.Len(t, s.readAll(t, other.Client), accepted+1)
-	testenv.WaitFor(t, "Redis to be rid of the records", func() bool { return expressSegments(t, cluster) == 0 })
+	testenv.WaitFor(t, "Redis to be rid of the records", func() bool { return inlineSegments(t, cluster) == 0 })
 	testenv.WaitFor(t, "express appends to resume", func() bool {
 		f.ToS3.Refuse()
 		return f.Do(t, http.MethodPost, s.path(), record, "Content-Type", "application/json").Status == http.StatusNoContent

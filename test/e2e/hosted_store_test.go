@@ -51,6 +51,10 @@ func likeGCS() storeFront {
 			testenv.RefuseS3(w, http.StatusBadRequest, "NotImplemented")
 			return
 		}
+		if r.Header.Get("If-None-Match") != "" {
+			testenv.RefuseS3(w, http.StatusBadRequest, "NotImplemented")
+			return
+		}
 		r.Header.Set("Accept-Encoding", r.Header.Get("Accept-Encoding")+",gzip(gfe)")
 		limited(w, r, store)
 	}
@@ -103,7 +107,6 @@ func TestHostedStoresServeRecoverAndFreeSpace(t *testing.T) {
 			commandsOnCluster(t, c.Redis, c.Bucket)(0, "check")
 			a, b := c.AddFrontend(), c.AddFrontend()
 
-			// Both frontends then ship the same commits under the same names.
 			s := createStream(t, a.Client, "orders")
 			var want []string
 			for i := range 10 {
@@ -150,7 +153,7 @@ func TestReadinessChecksCostAtMostOneReadASecond(t *testing.T) {
 
 func TestAStalledRequestIsSentAgain(t *testing.T) {
 	t.Parallel()
-	c := testenv.StartCluster(t, 1, noUpkeep...)
+	c := testenv.StartCluster(t, 1, uploading(noUpkeep...)...)
 	other, f := c.Frontends[0].Client, c.AddProxiedFrontend()
 	s, objects := createStream(t, f.Client, "orders"), "/"+c.Bucket.Name+"/millrace/"
 

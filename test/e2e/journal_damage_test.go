@@ -16,8 +16,8 @@ import (
 
 // startFolded returns a cluster without upkeep whose stream "a" is in a checkpoint, and in three later commits.
 func startFolded(t *testing.T) (c *testenv.Cluster, want []string) {
-	c = testenv.StartCluster(t, 1, "--ack", "journal", "--upkeep-interval", "0")
-	f := c.Frontends[0].Client
+	c = testenv.StartCluster(t, 0, uploading("--ack", "journal", "--upkeep-interval", "0")...)
+	f := c.AddFrontend("--sweep-grace", "100ms").Client // which is then how long replaced slots stay
 	want = filled(t, f, "a", 34)
 	first, keeper := objectsUnder(t, c, "millrace/journal/")[0], c.AddFrontend("--upkeep-interval", "50ms")
 	testenv.WaitFor(t, "a checkpoint to replace the journal", func() bool { return !slices.Contains(c.Bucket.Keys(t), first) })
@@ -124,7 +124,7 @@ func TestALossInBothRedisAndTheJournalIsNeverSilent(t *testing.T) {
 
 func TestOnlyTheNamespaceThatCannotBeRecoveredSuffers(t *testing.T) {
 	t.Parallel()
-	c := testenv.StartCluster(t, 1, noUpkeep...)
+	c := testenv.StartCluster(t, 1, uploading(noUpkeep...)...)
 	first := c.Frontends[0].Client
 	for _, name := range []string{"a-broken-one", "z-healthy-one"} {
 		b, _ := makeBasin(t, first, first, name, `{"create_stream_on_append":true}`)
@@ -173,7 +173,7 @@ func TestOrphansAreDeletedOnlyWhileTheyAreFew(t *testing.T) {
 
 func TestRefusedAppendsLeaveNoOrphans(t *testing.T) {
 	t.Parallel()
-	c := testenv.StartCluster(t, 0, "--upkeep-interval", "50ms", "--sweep-grace", "1s", "--backend-timeout", "1s")
+	c := testenv.StartCluster(t, 0, uploading("--upkeep-interval", "50ms", "--sweep-grace", "1s", "--backend-timeout", "1s")...)
 	f := c.AddProxiedFrontend()
 	s := createStream(t, f.Client, "a")
 	f.Do(t, http.MethodPost, s.path(), "0", asProducer("p", 0)...).Require(t, http.StatusOK)

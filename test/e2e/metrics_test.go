@@ -112,7 +112,7 @@ func TestMetricsCountWhatEachFrontendDoes(t *testing.T) {
 			requireDocumented(t, served)
 			requireAlertsServed(t, served)
 		})
-	}, "--group-lease", "200ms", "--upkeep-interval", "0")
+	}, uploading("--group-lease", "200ms", "--upkeep-interval", "0")...)
 }
 
 func requireBoundedSeries(t *testing.T, c testenv.Client) {

@@ -39,12 +39,15 @@ func filled(t *testing.T, c testenv.Client, s stream, count int) (records []stri
 	return records
 }
 
+// tooLargeForInline is a record that a standard stream uploads.
+var tooLargeForInline = jsonString(33 << 10)
+
 // awaitUpkeep returns once the server has compacted and swept the segments of a new stream, so it has had every chance to do harm.
 func awaitUpkeep(t *testing.T, c testenv.Client, store objects) {
 	t.Helper()
 	const s stream = "witness"
 	before := segments(t, store)
-	createStream(t, c, s).append(t, c, "1")
+	createStream(t, c, s).append(t, c, tooLargeForInline)
 	made := slices.DeleteFunc(segments(t, store), func(key string) bool { return slices.Contains(before, key) })
 	c.Do(t, http.MethodDelete, s.path(), "").Require(t, http.StatusNoContent)
 	testenv.WaitFor(t, "a deleted stream's segment to be swept", func() bool {

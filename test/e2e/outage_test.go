@@ -29,9 +29,10 @@ func TestOutageGives503AndServiceResumes(t *testing.T) {
 			s := createStream(t, f.Client, "orders")
 			s.append(t, f.Client, `"before"`)
 			uncached := createStream(t, healthy, "uncached")
-			uncached.append(t, healthy, "1")
+			uncached.append(t, healthy, tooLargeForInline)
 			f.Do(t, http.MethodGet, "/readyz", "").Require(t, http.StatusOK)
 
+			cluster.Frontends[0].Pause() // or it might write the journal for the other
 			begin(f)
 			write := inBackground(t, f.Client, http.MethodPost, s.path(), `"during"`, asJSON...)
 			read := inBackground(t, f.Client, http.MethodGet, uncached.path(), "")
@@ -42,9 +43,10 @@ func TestOutageGives503AndServiceResumes(t *testing.T) {
 
 			f.ToS3.Heal()
 			f.ToRedis.Heal()
+			cluster.Frontends[0].Resume()
 			waitForStatus(t, f.Client, "/readyz", http.StatusOK)
 			s.append(t, f.Client, `"after"`)
-			require.Equal(t, []string{"1"}, uncached.readAll(t, f.Client))
+			require.Equal(t, []string{tooLargeForInline}, uncached.readAll(t, f.Client))
 
 			// The append that got 503 has an unknown outcome: it may be there, once.
 			records := s.readAll(t, healthy)
@@ -58,7 +60,7 @@ func TestOutageGives503AndServiceResumes(t *testing.T) {
 
 func TestAppendsQueuedBehindAHungUploadAllGetAnAnswer(t *testing.T) {
 	t.Parallel()
-	f := testenv.StartCluster(t, 0).AddProxiedFrontend(append([]string{"--upload-slots", "1"}, quickTimeout...)...)
+	f := testenv.StartCluster(t, 0).AddProxiedFrontend(append(uploading("--upload-slots", "1"), quickTimeout...)...)
 	l := newLoad(t, f.Client, 2)
 	l.addProducers(8, f.Client)
 	l.advance(2)

@@ -111,7 +111,7 @@ func TestANewFrontendRestoresEverythingFromTheBucket(t *testing.T) {
 	for _, source := range []string{"journal", "checkpoint", "backup"} {
 		t.Run(source, func(t *testing.T) {
 			t.Parallel()
-			c := testenv.StartCluster(t, 2, "--ack", "journal", "--upkeep-interval", "0", "--group-lease", "10m")
+			c := testenv.StartCluster(t, 2, "--ack", "journal", "--upkeep-interval", "0", "--sweep-grace", "1s", "--group-lease", "10m")
 			checks := map[string]func(*testing.T, *testenv.Server){}
 			for name, write := range recoveryCases {
 				t.Run("write/"+name, func(t *testing.T) { checks[name] = write(t, c.Frontends[len(checks)%2]) })

@@ -45,7 +45,7 @@ func awaitSalvaged(t *testing.T, c testenv.Client, records ...string) {
 
 func TestRepairGoesRoundAHole(t *testing.T) {
 	t.Parallel()
-	c := testenv.StartCluster(t, 1, noUpkeep...)
+	c := testenv.StartCluster(t, 1, uploading(noUpkeep...)...)
 	before, run := c.Frontends[0].Client, commandsOnCluster(t, c.Redis, c.Bucket)
 	require.Contains(t, run(0, "repair"), "nothing needs a repair")
 	untouched := filled(t, before, "untouched", 2)
@@ -104,13 +104,13 @@ func TestRepairGoesRoundAHole(t *testing.T) {
 	require.Equal(t, []string{`1 "n1"`, `2 "after"`}, recordsOf(t, c.AddFrontend().Client, "new", 0))
 }
 
-// Lost express records leave no segment behind, so any stream may have had them.
+// Lost inline records leave no segment behind, so any stream may have had them.
 func TestRepairGivesNoPositionTwiceWhenNothingTellsWhatWasLost(t *testing.T) {
 	t.Parallel()
 	for _, place := range []string{"middle", "end"} {
 		t.Run(place, func(t *testing.T) {
 			t.Parallel()
-			c := testenv.StartCluster(t, 1, "--upkeep-interval", "0", "--ack", "journal", "--default-storage-class", "express")
+			c := testenv.StartCluster(t, 1, noUpkeep...)
 			before := c.Frontends[0].Client
 			filled(t, before, "a", 1)
 			createStream(t, before, "b")
@@ -190,7 +190,7 @@ func deleteUnder(t *testing.T, c *testenv.Cluster, prefixes ...string) {
 
 func TestRepairPutsCompactedRecordsBackInTheirPlaces(t *testing.T) {
 	t.Parallel()
-	c := testenv.StartCluster(t, 1, noUpkeep...)
+	c := testenv.StartCluster(t, 1, uploading(noUpkeep...)...)
 	var want []string
 	for i, record := range filled(t, c.Frontends[0].Client, "a", 34) {
 		want = append(want, fmt.Sprint(i, " ", record))
@@ -217,14 +217,17 @@ func TestRepairPutsCompactedRecordsBackInTheirPlaces(t *testing.T) {
 // A segment is released when one of its streams goes, though a lost commit may have put another's records in it.
 func TestRepairLooksIntoASegmentThatWasReleasedAfterTheHole(t *testing.T) {
 	t.Parallel()
-	c := testenv.StartCluster(t, 1, "--upkeep-interval", "0", "--flush-interval", "1s")
+	c := testenv.StartCluster(t, 1, uploading("--upkeep-interval", "0", "--flush-interval", "1s")...)
 	before := c.Frontends[0].Client
 	createStream(t, before, "stays")
-	filled(t, before, "goes", 1) // so that the next two appends wait, and share a segment
+	createStream(t, before, "goes")
 	lost := newEntries(t, c, func() {
-		answer := inBackground(t, before, http.MethodPost, stream("goes").path(), "1", asJSON...)
+		first := inBackground(t, before, http.MethodPost, stream("goes").path(), "0", asJSON...)
+		awaitSegments(t, c.Bucket) // so that the next two appends wait, and share a segment
+		second := inBackground(t, before, http.MethodPost, stream("goes").path(), "1", asJSON...)
 		stream("stays").append(t, before, `"`+strings.Repeat("x", 100)+`"`)
-		testenv.Receive(t, "the answer", answer).Require(t, http.StatusNoContent)
+		testenv.Receive(t, "an answer", first).Require(t, http.StatusNoContent)
+		testenv.Receive(t, "an answer", second).Require(t, http.StatusNoContent)
 	})
 	require.Len(t, segments(t, c.Bucket), 2)
 	before.Do(t, http.MethodDelete, stream("goes").path(), "").Require(t, http.StatusNoContent)
@@ -272,7 +275,7 @@ func TestALossThatOnlyAFrontendKnowsOfOutlivesIt(t *testing.T) {
 	witness.Restart()
 	requireRetryLater(t, witness.Do(t, http.MethodGet, "/v1/stream/a", ""))
 
-	require.Contains(t, commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply"), `"a": records 1 to`)
+	require.Contains(t, commandsOnCluster(t, c.Redis, c.Bucket)(0, "repair", "--apply"), `"a": it may have lost records from 1 on`)
 	waitForStatus(t, witness.Client, "/v1/streams/a", http.StatusOK)
 	require.Greater(t, stream("a").append(t, witness.Client, "2"), 2)
 }

@@ -40,7 +40,7 @@ func TestRetentionFreesRecordsAndEachAPIAnswersBelowTheStart(t *testing.T) {
 				events := newEventStream(t, a)
 				name, s := string(events), groupStream{t, site.Deployment, events.path()}
 				id := events.publish(t, a, plainEvent, plainEvent, plainEvent)[0].ID
-				first, cursor := segments(t, site.store), events.consume(t, a, "limit=1").Pagination.Next
+				first, cursor := awaitSegments(t, site.store), events.consume(t, a, "limit=1").Pagination.Next
 				member := s.member("m", 0)
 				batch := member.poll("&limit=1")
 				remove(t, s, a, name)

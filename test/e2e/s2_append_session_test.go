@@ -142,12 +142,12 @@ func TestSIGTERMAnswersWhatASessionAccepted(t *testing.T) {
 	s := newAppendTarget(t, other, "")
 	idle, busy := leaving.OpenAppendSession(t, s.path()), leaving.WithHTTP2(t).OpenAppendSession(t, s.path())
 
-	upload := leaving.ToS3.HoldEvery("/segments/")
+	slot := leaving.ToS3.HoldEvery("/millrace/journal/")
 	busy.Send(testenv.AppendInput("accepted"))
-	upload.Wait()
+	slot.Wait()
 	leaving.Terminate()
 	requireSessionEnd(t, idle, http.StatusServiceUnavailable, "server_draining")
-	upload.Release()
+	slot.Release()
 
 	requireSessionAcks(t, busy, 0, 1)
 	requireSessionEnd(t, busy, http.StatusServiceUnavailable, "server_draining")

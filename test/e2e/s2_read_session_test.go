@@ -286,7 +286,7 @@ func TestS2ReadsAreToldToReconnectByAStoppingFrontend(t *testing.T) {
 
 func TestS2ReadsMeetBackendTroubleAtItsPlace(t *testing.T) {
 	t.Parallel()
-	cluster := testenv.StartCluster(t, 1, "--backend-timeout", "2s", "--upkeep-interval", "0")
+	cluster := testenv.StartCluster(t, 1, uploading("--backend-timeout", "2s", "--upkeep-interval", "0")...)
 	writer := cluster.Frontends[0].Client
 	s := newReadable(t, writer, "a")
 	before := segments(t, cluster.Bucket)

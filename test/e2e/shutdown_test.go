@@ -14,12 +14,13 @@ func TestSIGTERMFinishesAcceptedAppends(t *testing.T) {
 	t.Parallel()
 	steps := map[string]func(*testenv.ProxiedFrontend) *testenv.Trap{
 		"during the upload": func(f *testenv.ProxiedFrontend) *testenv.Trap { return f.ToS3.HoldEvery("/segments/") },
+		"during the slot":   func(f *testenv.ProxiedFrontend) *testenv.Trap { return f.ToS3.HoldEvery("/millrace/journal/") },
 		"during the commit": func(f *testenv.ProxiedFrontend) *testenv.Trap { return f.ToRedis.HoldRequest(commitMarker) },
 	}
 	for name, hold := range steps {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			cluster := testenv.StartCluster(t, 1)
+			cluster := testenv.StartCluster(t, 1, uploading()...)
 			other, leaving := cluster.Frontends[0].Client, cluster.AddProxiedFrontend()
 			s := createStream(t, other, "orders")
 

@@ -108,7 +108,7 @@ func TestClusterIsConfiguredByVariablesAlone(t *testing.T) {
 		"MILLRACE_ADMIN_KEY="+testenv.AdminKey,
 	))
 	c := server.WithKey(testenv.AdminKey)
-	createStream(t, c, "orders").append(t, c, "1")
+	createStream(t, c, "orders").append(t, c, tooLargeForInline)
 
 	require.NotEmpty(t, segments(t, bucket))
 	for _, key := range bucket.Keys(t) {

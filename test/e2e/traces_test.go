@@ -49,14 +49,14 @@ func TestACollectorReceivesTracesAndMetrics(t *testing.T) {
 	t.Parallel()
 	c, cluster := startCollector(t), testenv.StartCluster(t, 0)
 	cluster.Env = c.env("OTEL_BSP_SCHEDULE_DELAY=20", "OTEL_METRIC_EXPORT_INTERVAL=250", "OTEL_BSP_MAX_QUEUE_SIZE=10000")
-	f := cluster.AddProxiedFrontend("--upload-slots", "1")
+	f := cluster.AddProxiedFrontend(uploading("--upload-slots", "1")...)
 	orders := createStream(t, f.Client, "orders")
 
 	t.Run("an append", func(t *testing.T) {
 		id, headers := tracedAs(1, "01")
 		resp := f.Do(t, http.MethodPost, orders.path()+"?note=canary", `["canary","canary"]`, headers...).Require(t, http.StatusNoContent)
 		request, spans := c.trace(t, id)
-		requireSteps(t, request, spans, "batch", "upload", "queue", "commit")
+		requireSteps(t, request, spans, "batch", "upload", "queue", "commit", "journal")
 		require.Equal(t, "POST /v1/stream/{name:.*}", request.Name)
 		require.EqualValues(t, http.StatusNoContent, attributeOf(request.Attributes, "http.response.status_code").GetIntValue())
 		require.Equal(t, "orders", attributeOf(request.Attributes, "millrace.stream").GetStringValue())
@@ -86,7 +86,7 @@ func TestACollectorReceivesTracesAndMetrics(t *testing.T) {
 			testenv.Receive(t, "an append", answer).Require(t, http.StatusNoContent)
 			id, _ := tracedAs(100+i, "01")
 			request, spans := c.trace(t, id)
-			requireSteps(t, request, spans, "batch", "upload", "queue", "commit")
+			requireSteps(t, request, spans, "batch", "upload", "queue", "commit", "journal")
 			segment := attributeOf(spans["upload"][0].Attributes, "millrace.segment").GetStringValue()
 			sharers[segment]++
 			claimed[segment] = attributeOf(spans["batch"][0].Attributes, "millrace.batch.appends").GetIntValue()
@@ -102,6 +102,13 @@ func TestACollectorReceivesTracesAndMetrics(t *testing.T) {
 		request, spans := c.trace(t, id)
 		requireSteps(t, request, spans, "queue", "commit")
 		require.True(t, attributeOf(spans["append"][0].Attributes, "millrace.express").GetBoolValue())
+	})
+
+	t.Run("inline", func(t *testing.T) {
+		id, headers := tracedAs(5, "01")
+		cluster.AddFrontend().Do(t, http.MethodPost, orders.path(), "1", headers...).Require(t, http.StatusNoContent)
+		request, spans := c.trace(t, id)
+		requireSteps(t, request, spans, "queue", "commit", "journal")
 	})
 
 	t.Run("a long session", func(t *testing.T) {
@@ -125,7 +132,7 @@ func TestACollectorReceivesTracesAndMetrics(t *testing.T) {
 	})
 
 	t.Run("a failed upload", func(t *testing.T) {
-		impatient := cluster.AddProxiedFrontend(quickTimeout...)
+		impatient := cluster.AddProxiedFrontend(uploading(quickTimeout...)...)
 		orders.append(t, impatient.Client, "1")
 		impatient.ToS3.Refuse()
 		id, headers := tracedAs(4, "01")

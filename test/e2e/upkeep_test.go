@@ -20,6 +20,9 @@ var (
 	noUpkeep   = []string{"--upkeep-interval", "0"}
 )
 
+// uploading adds the flag that gives even a small append an object of its own, for a test that is about those.
+func uploading(flags ...string) []string { return append(slices.Clip(flags), "--inline-buffer", "0") }
+
 // site is a deployment together with its storage.
 type site struct {
 	testenv.Deployment
@@ -52,8 +55,18 @@ func (s site) replace(t *testing.T, flags ...string) *testenv.Server {
 	return testenv.StartEmbedded(t, append([]string{"--data-dir", s.Server(0).DataDir}, flags...)...)
 }
 
+func awaitSegments(t *testing.T, store objects) (keys []string) {
+	t.Helper()
+	testenv.WaitFor(t, "a segment in the store", func() bool {
+		keys = segments(t, store)
+		return len(keys) > 0
+	})
+	return keys
+}
+
 func awaitSwept(t *testing.T, store objects, keys []string) {
 	t.Helper()
+	require.NotEmpty(t, keys)
 	testenv.WaitFor(t, "segments to be swept", func() bool {
 		return !slices.ContainsFunc(segments(t, store), func(key string) bool { return slices.Contains(keys, key) })
 	})
@@ -110,12 +123,12 @@ func TestUpkeepLeavesDamageAtItsPlaceInEveryAPI(t *testing.T) {
 		for name := range spoiled {
 			require.Equal(t, seqsBetween(0, 5), eventStream(name).consume(t, c, "").seqs(), "putting the object back mends the stream")
 		}
-	}, noUpkeep...)
+	}, uploading(noUpkeep...)...)
 }
 
 func TestAFrontendPausedPastTheGraceAcknowledgesNoSweptSegment(t *testing.T) {
 	t.Parallel()
-	cluster := testenv.StartCluster(t, 1, fastUpkeep...)
+	cluster := testenv.StartCluster(t, 1, uploading(fastUpkeep...)...)
 	other, paused := cluster.Frontends[0].Client, cluster.AddProxiedFrontend(append(noUpkeep, "--backend-timeout", "60s")...)
 	s := createStream(t, paused.Client, "paused")
 
@@ -216,6 +229,7 @@ func TestNothingRemainsOnceEverythingIsDeleted(t *testing.T) {
 			require.NoError(t, err)
 			require.Zero(t, left)
 		}
+		testenv.WaitFor(t, "the journal of the deleted namespace to go", func() bool { return len(objectsUnder(t, s.cluster, "short-lived/journal/")) == 0 })
 	}, fastUpkeep...)
 }
 

@@ -1,6 +1,7 @@
 package testenv
 
 import (
+	"bytes"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -26,6 +27,7 @@ type Proxy struct {
 	hang         chan struct{} // while hanging, the channel that Heal closes
 	latency      time.Duration
 	dropMessages bool
+	withoutInfo  bool
 	dropped      int
 	traps        []*Trap // armed and not yet sprung
 }
@@ -93,6 +95,24 @@ func (p *Proxy) DropMessages() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.dropMessages = true
+}
+
+// KeepInfoFromScripts makes Redis fail each script's call of INFO from now on, as Redis Cloud does. Heal does not end it.
+func (p *Proxy) KeepInfoFromScripts() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.withoutInfo = true
+}
+
+// misspellInfo changes only the last letter, since what comes before window[fresh:] has been sent.
+func (p *Proxy) misspellInfo(window []byte, fresh int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	call := []byte("('INFO")
+	for from := max(fresh-len(call)+1, 0); p.withoutInfo && bytes.Contains(window[from:], call); {
+		from += bytes.Index(window[from:], call) + len(call)
+		window[from-1] = 'X'
+	}
 }
 
 // DroppedMessages counts the messages that DropMessages has discarded.

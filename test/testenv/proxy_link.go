@@ -55,6 +55,7 @@ func (l *link) forwardRequests() {
 }
 
 func (l *link) forwardRequest(window []byte, fresh int) bool {
+	l.proxy.misspellInfo(window, fresh)
 	chunk := window[fresh:]
 	if isSubscribe(chunk) {
 		l.subscriber.Store(true)
