@@ -220,6 +220,20 @@ func TestAnOldPrimaryMeetsTheSealOrTheFence(t *testing.T) {
 	})
 }
 
+func TestASlotOnTopOfASealDoesNotCount(t *testing.T) {
+	s := newSite(t)
+	s.keep = MaxKeep
+	old, promoted := withOldPrimary(s)
+	s.openAt(promoted, AckJournal).add("2")
+	result := old.commitOnly("3", 0)
+	// This is what a frontend with no conditional writes would put there.
+	p, err := old.redis.TakeTurn(t.Context(), ns, old.namespace(ns).known, index.Turn{Wanted: result.Commit})
+	require.NoError(t, err)
+	content := encodeSlot(slotHeader{p.Slot.Done, p.Slot.Shipped, p.Slot.After, p.Slot.Stamp}, p.Slot.Changes)
+	require.NoError(t, old.put(t.Context(), slotName(1, 2, 2).in(ns), content))
+	require.ErrorIs(t, old.Await(t.Context(), ns, result.Waits.Standard), index.ErrStale)
+}
+
 func TestAFrontendWithoutConditionalWritesOutwaitsThoseWithThem(t *testing.T) {
 	s := newSite(t)
 	s.keep = 4 * time.Second

@@ -5,21 +5,16 @@ const (
 	journalTests = "./internal/journal"
 )
 
-var mutants = []mutant{
+var mutants = append(slotMutants, []mutant{
 	{
 		"no wait for the journal", "internal/journal/journal.go",
-		" || j.Ack != AckIndex && (!express || !j.trustsRedis.Load())", "",
+		"	if p == (index.Point{}) {", "	if name != state.SystemNamespace || p == (index.Point{}) {",
 		byChaos("empty-redis,fail-over,promote-early", lost, moved),
 	},
 	{
 		"no check of the identity of Redis", "index/fence.lua",
 		"identity() ~= server or ", "",
 		byTest(endToEnd, "TestAFrontendThatMissedTheLastCommits"),
-	},
-	{
-		"no fence in the bucket", "internal/journal/ship.go",
-		"fenceName(n.name, history+1)", "fenceName(n.name, 0)",
-		byChaos("split,promote-early", lost, moved),
 	},
 	{
 		"no memory of the last commit", "index/commit.lua",
@@ -63,7 +58,7 @@ var mutants = []mutant{
 	},
 	{
 		"no notice of a lost key of a writer", "index/commit.lua",
-		"elseif flagged('r') then", "elseif false then",
+		"if lastSerial < answered or lastSerial == 0 and flagged('r') then", "if false then",
 		byTest(endToEnd, "TestACommitIsNotDoubledWhenItsWritersKeyIsLost"),
 	},
 	{
@@ -181,4 +176,4 @@ var mutants = []mutant{
 		"m, c.checkNoWorse)", "m, nil)",
 		byTest(endToEnd, "TestABackupDoesNotFollow/the_newest"),
 	},
-}
+}...)

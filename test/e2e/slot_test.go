@@ -144,3 +144,25 @@ func TestAppendsAreRefusedCleanlyOnceTheBucketTakesNoSlot(t *testing.T) {
 	s.append(t, f.Client, `"after"`)
 	require.Equal(t, []string{`"unknown"`, `"after"`}, s.readAll(t, f.Client))
 }
+
+func TestASessionDoesNotGoOnBehindABatchThatIsLost(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 0, "--upkeep-interval", "0", "--backend-timeout", "60s")
+	f := c.AddProxiedFrontend()
+	s := newAppendTarget(t, f.Client, "")
+	session := f.WithHTTP2(t).OpenAppendSession(t, s.path())
+
+	// The frontend's wait for the first batch stays in Redis, so that it learns of the loss only by the second.
+	turn := f.ToRedis.HoldRequest(defaultKeys + "stamps")
+	session.Send(testenv.AppendInput("lost"))
+	turn.Wait()
+	require.NoError(t, c.Redis.Client().Del(t.Context(), defaultKeys+"meta").Err())
+	commits := scrape(t, f.Client).sum("millrace_commit_transactions")
+	session.Send(testenv.AppendInput("behind it"))
+	testenv.WaitFor(t, "the second commit", func() bool { return scrape(t, f.Client).sum("millrace_commit_transactions") > commits })
+	turn.Release()
+
+	requireSessionEnd(t, session, http.StatusServiceUnavailable, "unavailable")
+	s.post(t, f.Client, `{"body":"after"}`).Require(t, http.StatusOK)
+	require.Equal(t, []string{"after"}, s.bodies(t, f.Client))
+}
