@@ -97,7 +97,8 @@ func (t *Tail[V]) await(number int, update Update[V]) {
 func (t *Tail[V]) show(number int, update Update[V], err error) {
 	if number < t.shown {
 		return
-	} else if err != nil {
+	}
+	if err != nil {
 		update.Again = retryIn
 	} else {
 		close(t.changed)

@@ -144,7 +144,8 @@ func (r *Redis) TakeTurn(ctx context.Context, namespace string, f Fence, t Turn)
 		return p, classify(err)
 	}
 	readReply(reply, &p.Shipped, &p.Assigned)
-	p.Due, p.Late, p.Refusal = time.Duration(reply[2].(int64))*time.Microsecond, time.Duration(reply[3].(int64))*time.Microsecond, reply[4].(string)
+	due, late := reply[2].(int64), reply[3].(int64)
+	p.Due, p.Late, p.Refusal = time.Duration(due)*time.Microsecond, time.Duration(late)*time.Microsecond, reply[4].(string)
 	for _, run := range reply[5].([]any) {
 		p.stamps = append(p.stamps, stampRun{uint64(run.([]any)[0].(int64)), run.([]any)[1].(string)})
 	}

@@ -64,11 +64,12 @@ func (n *namespace) writeSlot(f index.Fence, slot *index.Slot) error {
 	began := time.Now()
 	err := put(ctx, name, stored)
 	ended, existed := time.Now(), errors.Is(err, segment.ErrExists)
-	if existed {
+	switch {
+	case existed:
 		err = n.compareSlot(ctx, name, slot)
-	} else if err == nil {
+	case err == nil:
 		n.pace.note(ended.Sub(began))
-	} else {
+	default:
 		err = fmt.Errorf("write the journal: %w", err)
 	}
 	// The slot that was there may be from a frontend that has no conditional PUT, and lie on top of a seal.

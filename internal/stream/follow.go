@@ -88,7 +88,7 @@ func (v *View) refreshTail(shown tailState) (update cache.Update[tailState], err
 	if fault.Is(err, fault.Unavailable) {
 		return update, err
 	} else if update.Value.err = err; err != nil {
-		return update, nil
+		return update, nil //nolint:nilerr // that the stream is gone is what its followers are told
 	}
 	// Extents that were merged meanwhile would overlap, and a scan takes only those that fit.
 	if now.history == before.history {

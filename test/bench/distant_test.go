@@ -94,7 +94,7 @@ func keepFollowing(b *testing.B, f *testenv.Server, path string) (stop func()) {
 	request, err := http.NewRequestWithContext(b.Context(), http.MethodGet, "http://"+f.Addr+path+"?offset=-1&live=sse", nil)
 	require.NoError(b, err)
 	request.Header.Set("Authorization", "Bearer "+testenv.AdminKey)
-	response, err := http.DefaultClient.Do(request)
+	response, err := http.DefaultClient.Do(request) //nolint:bodyclose // stop does
 	require.NoError(b, err)
 	require.Equal(b, http.StatusOK, response.StatusCode)
 	go func() { _, _ = io.Copy(io.Discard, response.Body) }()

@@ -119,7 +119,8 @@ func startMillrace(b *testing.B, class string, s setting) *system {
 	if s.replica {
 		cluster.Redis.AddReplica()
 	}
-	sys, endpoint := &system{cluster: cluster}, ""
+	sys := &system{cluster: cluster}
+	var endpoint string
 	if s.metered {
 		sys.meter = newMeter(b, cluster.Bucket, s)
 		endpoint = sys.meter.url
