@@ -1,7 +1,7 @@
 -- One commit of one namespace. The layouts of logs, extents, changes and checksums are in log.go,
 -- change.go and checksum.go. Scripts do not roll back, so all writes wait until every transaction is decided.
 --
--- ARGV, after the fence: the writer's serial with that of its last commit and this one's stamp (all in one),
+-- ARGV, after the fence: the writer's serial with that of its last commit and a random number for the stamp (all in one),
 -- the notice's channel and body, how many changes to keep, the flags of redis_commit.go,
 -- the place of the first transaction, each plain append's Made (all in one), their guarded keys and logs, and the transactions:
 --   a plain append: its run, and then the value of its guard; or
@@ -23,7 +23,7 @@ if isVersion1 then return redis.error_reply('STALE the namespace must be upgrade
 
 -- A writer sends one commit at a time, so its last reply makes a re-sent commit harmless,
 -- and its last serial keeps out one that was given up on.
-local serial, answered, newStamp = read('>I8I8I8', ARGV[3])
+local serial, answered, nonce = read('>I8I8I8', ARGV[3])
 local last = redis.pcall('GET', writer)
 local lastSerial = type(last) == 'string' and #last >= 32 and read('>I8', last) or 0
 if serial == lastSerial then return sub(last, 9) end
@@ -274,7 +274,8 @@ local changed = dirtyCount > 0 or extentCount > 0 or fenced and flagged('r')
 local awaited, awaitedStamp, altered = waits()
 -- The first write is the only one that can fail.
 if changed then
-  commit, stamp = commit + 1, newStamp
+  -- One commit may be sent to two copies of Redis, so its stamp must also depend on what it follows.
+  commit, stamp = commit + 1, (3 * stamp + nonce) % 2 ^ 50
   logChange()
 end
 local reply = pack('>I8I8I8', commit, stamp, shipped) .. table.concat(outcomes)

@@ -39,6 +39,9 @@ const (
 	flagResent  = "r" // it may have been made already
 )
 
+// stampLimit keeps commit.lua's sums of stamps exact.
+const stampLimit = 1 << 50
+
 var errUnanswered = errors.New("the index lost track of an unanswered commit")
 
 // writerState is this frontend's in one namespace. commit.lua needs a writer's commits one at a time.
@@ -113,7 +116,7 @@ func (r *Redis) send(ctx context.Context, namespace string, f Fence, flags strin
 	k, serial := r.keys(namespace), r.serial.Add(1)
 	keys := append(k.shared(), k.writer)
 	txns = skipOutdated(txns, w.epoch)
-	numbers := appendUints(nil, serial, w.answered, rand.Uint64N(MaxSeq))
+	numbers := appendUints(nil, serial, w.answered, rand.Uint64N(stampLimit))
 	args := append(make([]any, 0, 9+4*len(txns)), f.name(), f.proof(), numbers, r.channel, noticeBody(namespace, wokenLogs(txns)), keptChanges, flags)
 	args = appendTxns(args, txns)
 	var (

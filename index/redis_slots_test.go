@@ -105,3 +105,25 @@ func TestARecoveryNoticesAStepThatRedisHasLost(t *testing.T) {
 	require.NoError(t, server.Client().Do(t.Context(), "DEBUG", "RELOAD", "NOSAVE").Err())
 	require.ErrorIs(t, lease.Open(t.Context(), 1, 0, nil), ErrStale)
 }
+
+func TestACommitThatIsSentToTwoCopiesGetsTwoStamps(t *testing.T) {
+	server := testenv.StartRedis(t, "--enable-debug-command", "local")
+	proxy := testenv.NewProxy(t, server.Addr)
+	writer := openHistory(t, "redis://"+proxy.Addr)
+	other := opened{t, openRedis(t, server.URL), writer.fence}
+	writer.change()
+	require.NoError(t, server.Client().Save(t.Context()).Err())
+	other.change()
+	reply, sent := proxy.HoldReply(":writer:"), make(chan Point)
+	go func() { sent <- writer.change() }()
+	reply.Wait()
+	first, err := other.Standing(t.Context(), "ns")
+	require.NoError(t, err)
+
+	require.NoError(t, server.Client().Do(t.Context(), "DEBUG", "RELOAD", "NOSAVE").Err())
+	other.change()
+	reply.Drop()
+	second := testenv.Receive(t, "the commit", sent)
+	require.Equal(t, first.Commit, second.Commit)
+	require.NotEqual(t, first.Stamp, second.Stamp)
+}

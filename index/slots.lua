@@ -11,7 +11,7 @@ local oldest, wanted, spacing, interval, patience = tonumber(ARGV[5]), tonumber(
 local HEAD, OPEN, HEAD_SIZE, OPEN_SIZE = '>I8I8I8I8', '>I8I8I8I8I8I8B', 32, 49
 local MAX_OPEN, MAX_COMMITS, MAX_BYTES = 16, 512, 8 * 1024 * 1024
 local BYTES_PER_MICROSECOND = 8
-local KEPT_STAMPS, STAMPS_LIFE_MS = 1024, 60000
+local KEPT_STAMPS, MINUTE_MS, DAY_MS = 1024, 60000, 86400000
 
 local time = call('TIME')
 local now = time[1] * 1000000 + time[2]
@@ -111,13 +111,14 @@ if newStamps then
     call('XADD', stamps, digits(assigned) .. '-0', 's', newStamps)
   end
   try('XTRIM', stamps, 'MAXLEN', '~', KEPT_STAMPS)
-  redis.pcall('PEXPIREAT', stamps, digits(math.floor(now / 1000) + STAMPS_LIFE_MS))
 end
 if shipped > shippedEarlier then
   -- The change log has one entry for each commit, so a length does for MINID, which Redis 6.0 lacks.
   if shipped >= commit then call('UNLINK', changes) else try('XTRIM', changes, 'MAXLEN', digits(commit - shipped)) end
-  redis.pcall('PEXPIREAT', stamps, digits(math.floor(now / 1000) + STAMPS_LIFE_MS))
   redis.pcall('PUBLISH', ARGV[3], pack('>I8', 0) .. ARGV[4])
+end
+if newStamps or shipped > shippedEarlier then
+  redis.pcall('PEXPIREAT', stamps, digits(math.floor(now / 1000) + (open[1] and DAY_MS or MINUTE_MS)))
 end
 
 local journaled = {}

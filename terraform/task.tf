@@ -14,9 +14,9 @@ locals {
     MILLRACE_TRUSTED_PROXIES = join(",", data.aws_subnet.balancer[*].cidr_block)
     MILLRACE_LOG_FORMAT      = "json"
 
-    # What auto would choose, without its asking for CONFIG.
-    MILLRACE_ACK = "journal"
-    # This lies in MemoryDB, once for each frontend.
+    # MemoryDB loses nothing in a failover, so express streams need not wait for the bucket.
+    MILLRACE_ACK = "class"
+    # This lies in MemoryDB, once for each frontend, beside 32 MiB of standard streams' records.
     MILLRACE_EXPRESS_BUFFER = "64MiB"
 
     # A quarter of the memory each for the caches and for followers of 32 KiB, and an eighth for bodies.

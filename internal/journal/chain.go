@@ -172,8 +172,11 @@ func sortEntries(entries []listed[entryName]) {
 }
 
 // seal makes sure that no slot after those of a lineage will ever count. It reports false if
-// the journal has grown meanwhile, and must be traced again. The fence of a later history must be there.
-func (n *namespace) seal(ctx context.Context, l *lineage) (sealed bool, err error) {
+// the journal has grown meanwhile, and must be traced again. The caller has claimed the history next.
+func (n *namespace) seal(ctx context.Context, l *lineage, next uint64) (sealed bool, err error) {
+	if l.head() > next {
+		return false, errRaced
+	}
 	c := l.chains[l.head()]
 	if c == nil || c.sealed || l.starts[0].Version < Version {
 		return true, nil

@@ -111,14 +111,36 @@ func (n *namespace) sight(s *sighting) {
 
 // checkNotPruned proves that the slot which begins with a commit had not been pruned when its PUT ended.
 func (n *namespace) checkNotPruned(ctx context.Context, history, first uint64, ended time.Time, window time.Duration) error {
-	s := n.lookFor(history, ended, window)
-	select {
-	case <-s.done:
-	case <-ctx.Done():
-		return fmt.Errorf("list the checkpoints: %w", ctx.Err())
+	s, err := n.awaitLook(ctx, n.lookFor(history, ended, window))
+	if err != nil {
+		return fmt.Errorf("list the checkpoints: %w", err)
 	}
 	if s.err == nil && s.latest.covers(entryName{History: history, Last: first}) {
 		return fmt.Errorf("%w: a checkpoint has replaced it", errSlotTaken)
 	}
 	return s.err
+}
+
+// awaitLook begins a second look if the first is late, since the store does not send a listing again.
+func (n *namespace) awaitLook(ctx context.Context, first *sighting) (*sighting, error) {
+	late := time.NewTimer(time.Until(first.began.Add(n.pace.patience())))
+	defer late.Stop()
+	select {
+	case <-first.done:
+		return first, nil
+	default:
+	}
+	second := new(sighting) // which is never done
+	for {
+		select {
+		case <-first.done:
+			return first, nil
+		case <-second.done:
+			return second, nil
+		case <-late.C:
+			second = n.lookFor(first.history, time.Now(), 0)
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
 }

@@ -50,10 +50,12 @@ func (p *pace) turn(interval time.Duration, crowded bool) index.Turn {
 	if crowded && trip > minSpacing {
 		spacing = trip / 5
 	}
-	return index.Turn{
-		Interval: interval, Spacing: spacing,
-		Patience: max(cmp.Or(patienceTrips*trip, firstPatience), minPatience),
-	}
+	return index.Turn{Interval: interval, Spacing: spacing, Patience: p.patience()}
+}
+
+// patience is how long a request may take before it counts as late.
+func (p *pace) patience() time.Duration {
+	return max(cmp.Or(patienceTrips*p.roundTrip(), firstPatience), minPatience)
 }
 
 // poll is how often a frontend that waits asks Redis, in case a notice is lost.

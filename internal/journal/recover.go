@@ -61,7 +61,7 @@ func (n *namespace) recover(ctx context.Context, lease *index.Recovery, seen ind
 	var r *remedy
 	for sealed := false; !sealed; {
 		if r, err = n.weigh(ctx, lease, had, k, had.Entries > 0); err == nil {
-			sealed, err = n.seal(ctx, r.lineage)
+			sealed, err = n.seal(ctx, r.lineage, history)
 		}
 		if err != nil {
 			return had, err

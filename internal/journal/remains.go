@@ -164,7 +164,7 @@ func (n *namespace) replace(ctx context.Context, lease *index.Recovery, build fu
 			l, err = n.trace(ctx, index.Standing{})
 		}
 		if err == nil {
-			sealed, err = n.seal(ctx, l)
+			sealed, err = n.seal(ctx, l, history)
 		}
 		if err != nil {
 			return had, err

@@ -8,6 +8,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"slices"
+	"sync/atomic"
 
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/internal/state"
@@ -25,10 +26,14 @@ var encoding = base64.RawURLEncoding.Strict()
 
 // Sealer signs with one random secret that the deployment keeps in its index.
 // Tokens are not encrypted.
-type Sealer struct{ state *state.Store }
+type Sealer struct {
+	state *state.Store
+	// durable is the secret, once it is beyond loss.
+	durable atomic.Pointer[[]byte]
+}
 
 // New returns a Sealer. The secret is made when it is first needed.
-func New(st *state.Store) *Sealer { return &Sealer{st} }
+func New(st *state.Store) *Sealer { return &Sealer{state: st} }
 
 // Seal returns a token that is safe in a URL.
 func (s *Sealer) Seal(purpose string, payload []byte) (string, error) {
@@ -66,10 +71,10 @@ func tag(secret []byte, purpose string, body []byte) []byte {
 	return mac.Sum(nil)[:tagSize]
 }
 
-// secret never changes once it is stored, so the last one seen is as good as a fresh read.
+// secret never changes once it is journaled. The store's cache may have one that is not.
 func (s *Sealer) secret() (secret []byte, err error) {
-	if known := s.state.Known(state.SystemNamespace, state.SealKey); known != nil {
-		return known.Bytes(), nil
+	if known := s.durable.Load(); known != nil {
+		return *known, nil
 	}
 	fresh := []byte(rand.Text() + rand.Text())
 	err = s.state.Update(state.SystemNamespace, func(tx *state.Tx) error {
@@ -79,5 +84,8 @@ func (s *Sealer) secret() (secret []byte, err error) {
 		}
 		return nil
 	})
+	if err == nil {
+		s.durable.Store(&secret)
+	}
 	return secret, err
 }

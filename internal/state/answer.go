@@ -40,8 +40,8 @@ func (r *round) give(a answer, result *index.Result) {
 	r.answers[point] = append(r.answers[point], a)
 }
 
-func (s *Store) answerAfter(namespace string, point index.Point, deadline time.Time, answers []answer) {
-	ctx, cancel := context.WithDeadline(context.Background(), deadline)
+func (s *Store) answerAfter(namespace string, point index.Point, answers []answer) {
+	ctx, cancel := context.WithTimeout(context.Background(), s.timeout)
 	defer cancel()
 	err := s.index.Await(ctx, namespace, point)
 	waited := &Wait{Ended: time.Now(), Failed: err != nil}

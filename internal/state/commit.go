@@ -79,7 +79,7 @@ func (s *Store) commit(namespace string, batch []*Request) (again []*Request) {
 		}
 	}
 	for point, answers := range r.answers {
-		go s.answerAfter(namespace, point, r.deadline, answers)
+		go s.answerAfter(namespace, point, answers)
 	}
 	return again
 }

@@ -85,6 +85,11 @@ var slotMutants = []mutant{
 		byTest(journalTests, "TestACommitIsNotAcknowledgedForAnother"),
 	},
 	{
+		"no chain of stamps", "index/commit.lua",
+		"(3 * stamp + nonce)", "nonce",
+		byTest("./index", "TestACommitThatIsSentToTwoCopies"),
+	},
+	{
 		"no notice of a journal that seems shorter", "index/fence.lua",
 		" or shipped < seenShipped", "",
 		byTest("./index", "TestAFenceRefusesARedisThatHasShippedLess"),

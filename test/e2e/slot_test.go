@@ -166,3 +166,24 @@ func TestASessionDoesNotGoOnBehindABatchThatIsLost(t *testing.T) {
 	s.post(t, f.Client, `{"body":"after"}`).Require(t, http.StatusOK)
 	require.Equal(t, []string{"after"}, s.bodies(t, f.Client))
 }
+
+func TestAStalledListingHoldsNoAppendUp(t *testing.T) {
+	t.Parallel()
+	f := testenv.StartCluster(t, 0, "--upkeep-interval", "0", "--sweep-grace", "1ms").AddProxiedFrontend()
+	s := createStream(t, f.Client, "a")
+	listing := f.ToS3.HoldRequest("millrace%2Fcheckpoints") // and never released
+	s.append(t, f.Client, "1")
+	listing.Wait()
+}
+
+func TestNoCursorIsSealedWithASecretThatIsNotJournaled(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 0, noUpkeep...)
+	f := c.AddProxiedFrontend()
+	events := newEventStream(t, f.Client)
+	events.publish(t, f.Client, plainEvent)
+	f.ToS3.Refuse()
+	for range 2 { // the first commits a secret, and the second finds it in the cache
+		requireRetryLater(t, events.get(t, f.Client, ""))
+	}
+}
