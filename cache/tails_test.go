@@ -177,7 +177,11 @@ func TestEachUpdateIsShownWhenItsOwnWaitEnds(t *testing.T) {
 			commit, shown uint64
 			err           error
 		}{{0, 0, nil}, {1, 1, nil}, {3, 3, nil}, {2, 3, nil}, {4, 3, errors.New("lost")}, {4, 4, nil}} {
-			journaled[step.commit] <- step.err
+			select {
+			case journaled[step.commit] <- step.err:
+			case <-time.After(time.Minute):
+				t.Fatalf("nothing waits for commit %d", step.commit)
+			}
 			require.Equal(t, []uint64{step.shown}, values(tail))
 		}
 	})
