@@ -1,4 +1,4 @@
--- The steps of checkpoints and recovery; redis_history.go says what each is for.
+-- The steps of checkpoints and recovery; redis_history.go and redis_recovery.go say what each is for.
 -- ARGV[3] names the step, and its arguments follow. With no fence, ARGV[2] may name the holder of a recovery's lease.
 
 local stamps = KEYS[6]

@@ -135,7 +135,7 @@ var slotMutants = []mutant{
 		byTest(endToEnd, "TestInlineRecordsDoNotFillASmallRedis"),
 	},
 	{
-		"no refusal of a Redis and a store that have no guard", "internal/journal/journal.go",
+		"no refusal of a Redis and a store that have no guard", "internal/journal/probe.go",
 		"if !j.conditional && !s.Identified() {", "if false {",
 		byTest(endToEnd, "TestScriptsWithoutInfoOnAStoreWithoutConditionalWrites"),
 	},
