@@ -38,7 +38,7 @@ func PlaceOf(locator []byte) Place {
 }
 
 // lossMargin is how long before the last journal object a lost commit's segment can have been made:
-// the time of an upload, a commit and a shipment, each at its slowest.
+// the time of an upload, a commit and a slot, each at its slowest.
 func (j *Journal) lossMargin() time.Duration { return 3 * j.Timeout }
 
 // mayHaveLost reports whether appends that were uploaded and acknowledged may be missing after a recovery.

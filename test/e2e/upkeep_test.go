@@ -229,7 +229,11 @@ func TestNothingRemainsOnceEverythingIsDeleted(t *testing.T) {
 			require.NoError(t, err)
 			require.Zero(t, left)
 		}
-		testenv.WaitFor(t, "the journal of the deleted namespace to go", func() bool { return len(objectsUnder(t, s.cluster, "short-lived/journal/")) == 0 })
+		testenv.WaitFor(t, "the deleted namespace to be forgotten", func() bool {
+			return !redis.HExists(t.Context(), "millrace:{_system}:values", "Nshort-lived").Val()
+		})
+		require.Len(t, objectsUnder(t, s.cluster, "short-lived/journal/"), 1, "only the commit that forgets it")
+		require.Len(t, objectsUnder(t, s.cluster, "short-lived/checkpoints/"), 2, "one manifest and its part")
 	}, fastUpkeep...)
 }
 
