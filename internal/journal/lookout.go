@@ -71,7 +71,10 @@ func (n *namespace) lookAhead(history uint64, window time.Duration) {
 	n.lookFor(history, time.Now(), window*3/4)
 }
 
-// lookFor returns a look that holds at a time. It may still be in progress.
+// maxLooksAtOnce keeps a store that lists slowly from getting a listing for each slot, and so becoming slower still.
+const maxLooksAtOnce = 2
+
+// lookFor returns a look that holds at a time, or the latest if no more may begin. It may still be in progress.
 func (n *namespace) lookFor(history uint64, at time.Time, window time.Duration) *sighting {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -80,8 +83,11 @@ func (n *namespace) lookFor(history uint64, at time.Time, window time.Duration) 
 			return s
 		}
 	}
+	if n.looks >= maxLooksAtOnce && n.looking != nil {
+		return n.looking
+	}
 	s := &sighting{history: history, began: time.Now(), done: make(chan struct{})}
-	n.looking = s
+	n.looking, n.looks = s, n.looks+1
 	go n.sight(s)
 	return s
 }
@@ -101,7 +107,7 @@ func (n *namespace) sight(s *sighting) {
 	s.err = cmp.Or(<-fence, err)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if s.err == nil {
+	if n.looks--; s.err == nil {
 		n.looked = s
 	}
 	if n.looking == s {
@@ -111,9 +117,12 @@ func (n *namespace) sight(s *sighting) {
 
 // checkNotPruned proves that the slot which begins with a commit had not been pruned when its PUT ended.
 func (n *namespace) checkNotPruned(ctx context.Context, history, first uint64, ended time.Time, window time.Duration) error {
-	s, err := n.awaitLook(ctx, n.lookFor(history, ended, window))
-	if err != nil {
-		return fmt.Errorf("list the checkpoints: %w", err)
+	var s *sighting
+	for !s.holdsAt(history, ended, window) {
+		var err error
+		if s, err = n.awaitLook(ctx, n.lookFor(history, ended, window)); err != nil {
+			return fmt.Errorf("list the checkpoints: %w", err)
+		}
 	}
 	if s.err == nil && s.latest.covers(entryName{History: history, Last: first}) {
 		return fmt.Errorf("%w: a checkpoint has replaced it", errSlotTaken)

@@ -40,8 +40,9 @@ type namespace struct {
 	trusted bool
 	joining *joining
 	shipper *shipper // of the known history
-	// looked is the last look at the checkpoints that succeeded, and looking one in progress.
+	// looked is the last look at the checkpoints that succeeded, and looking the latest of the looks in progress.
 	looked, looking *sighting
+	looks           int
 	seen            []seenCheckpoint // oldest first
 	// failure is set while what is stored keeps the namespace from being recovered. It is the answer until retryAt.
 	failure error
