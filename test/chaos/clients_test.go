@@ -179,7 +179,7 @@ func (c *client) judge(kind, stream string, r request, a answer, refusals ...int
 // rest paces a client, and reports whether it should go on.
 func (c *client) rest(about time.Duration) bool {
 	if c.lull.Load() {
-		about = max(about, 500*time.Millisecond)
+		about = max(about, 1500*time.Millisecond)
 	}
 	select {
 	case <-time.After(about/2 + time.Duration(c.Int64N(int64(about)))):
