@@ -40,6 +40,8 @@ type Query struct {
 	Logs    []uint64
 	Extents []ExtentRange
 	Scans   []Scan
+	// Verified has an index that can be replaced show first that it has not been, which is slow.
+	Verified bool
 }
 
 // Nothing is the answer of a namespace that is empty.

@@ -195,7 +195,11 @@ func (j *Journal) Commit(ctx context.Context, name string, txns []index.Txn) (re
 // Read implements index.Index.
 func (j *Journal) Read(ctx context.Context, name string, q index.Query) (s index.Snapshot, err error) {
 	_, _, err = j.within(ctx, name, false, func(n *namespace, f index.Fence) (err error) {
-		if err := n.checkQuiet(ctx, f.History); err != nil {
+		check := n.checkQuiet
+		if q.Verified {
+			check = n.checkFence
+		}
+		if err := check(ctx, f.History); err != nil {
 			return err
 		}
 		var head index.Head

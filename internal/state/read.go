@@ -109,6 +109,7 @@ func (s *Store) read(namespace string, batch []*read) []*read {
 		q.Logs = append(q.Logs, r.query.Logs...)
 		q.Extents = append(q.Extents, r.query.Extents...)
 		q.Scans = append(q.Scans, r.query.Scans...)
+		q.Verified = q.Verified || r.query.Verified
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), s.timeout)
 	defer cancel()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/millrace-streams/millrace/index"
 	"github.com/millrace-streams/millrace/internal/fault"
 	"github.com/millrace-streams/millrace/segment"
 )
@@ -51,6 +52,8 @@ type Scanner struct {
 	skippedTo uint64
 	// suspect is the last failure that a second look at the index might have explained.
 	suspect string
+	// verified is set once the index has been shown to be the live one since that failure.
+	verified bool
 	// bare is set for the scan of one extent, with no stream to ask about. Its errors are not classed.
 	bare bool
 }
@@ -195,7 +198,13 @@ func (s *Scanner) explain(ctx context.Context, err error) error {
 	}
 	view := s.plan.view
 	absent := errors.Is(err, segment.ErrMissing) || errors.Is(err, errNoExtent)
-	if failure := fmt.Sprint(s.left.From, s.left.To, err); absent && failure != s.suspect {
+	if failure := fmt.Sprint(s.left.From, s.left.To, err); absent && (failure != s.suspect || !s.verified) {
+		// A primary that has been replaced goes on naming what upkeep has deleted.
+		if s.verified = failure == s.suspect; s.verified {
+			if _, err := view.log.state.Peek(ctx, view.Namespace, index.Query{Verified: true}); err != nil {
+				return err
+			}
+		}
 		now, err := view.refresh(ctx, AtTail)
 		if err != nil {
 			return err

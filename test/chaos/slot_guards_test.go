@@ -130,6 +130,11 @@ var slotMutants = []mutant{
 		byTest("./cache", "TestEachUpdateIsShownWhenItsOwnWaitEnds"),
 	},
 	{
+		"no fence before a report of damage", "internal/stream/scan.go",
+		"index.Query{Verified: true}", "index.Query{}",
+		byTest(endToEnd, "TestAReplacedPrimaryDoesNotTakeASweptSegment"),
+	},
+	{
 		"no room left in a small Redis", "internal/journal/inline.go",
 		"return j.inlineRoom.Add(-2*size) >= 0", "return true",
 		byTest(endToEnd, "TestInlineRecordsDoNotFillASmallRedis"),

@@ -187,3 +187,26 @@ func TestNoCursorIsSealedWithASecretThatIsNotJournaled(t *testing.T) {
 		requireRetryLater(t, events.get(t, f.Client, ""))
 	}
 }
+
+func TestAReplacedPrimaryDoesNotTakeASweptSegmentForDamage(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartCluster(t, 0, uploading("--ack", "class", "--upkeep-interval", "0", "--sweep-grace", "300ms")...)
+	replica, reader := c.Redis.AddReplica(), c.AddProxiedFrontend("--backend-timeout", "60s")
+	want := filled(t, c.AddFrontend().Client, "a", 2)
+	c.Frontends[1].Kill()
+	testenv.WaitFor(t, "the replica", func() bool { return replica.Client().ZCard(t.Context(), defaultKeys+"extents").Val() == 2 })
+	download := reader.ToS3.HoldEvery("/millrace/segments/")
+	read := inBackground(t, reader.Client, http.MethodGet, "/v1/stream/a", "")
+	download.Wait()
+	// Its regular look at the fence comes too late.
+	reader.ToS3.HoldRequest("/millrace/histories/0000000000000002-fence")
+	reader.Pause()
+
+	require.NoError(t, replica.Client().Do(t.Context(), "REPLICAOF", "NO", "ONE").Err())
+	uploaded, keeper := segments(t, c.Bucket), c.AddFrontend("--redis-url", replica.URL, "--upkeep-interval", "50ms")
+	awaitSwept(t, c.Bucket, uploaded)
+	keeper.Kill()
+	download.Release()
+	reader.Resume()
+	require.Equal(t, want, splitRecords(t, testenv.Receive(t, "the read", read).Require(t, http.StatusOK).Body))
+}
