@@ -39,13 +39,19 @@ func (c *verifyCommand) Run(ctx context.Context) (err error) {
 	}
 	v.Store = stream.Segments(v.Index.Read, v.Store)
 
-	done := make(chan error)
+	done, ticks := make(chan error), time.Tick(c.Progress)
+	report := func() { fmt.Fprintln(os.Stderr, "so far:", v.Totals()) }
 	go func() { done <- v.Run(ctx) }()
-	for ticks := time.Tick(c.Progress); ; {
+	for {
 		select {
 		case <-ticks:
-			fmt.Fprintln(os.Stderr, "so far:", v.Totals())
+			report()
 		case err := <-done:
+			select {
+			case <-ticks: // it fell due before the end
+				report()
+			default:
+			}
 			if err != nil {
 				return fmt.Errorf("the check is incomplete: %w", err)
 			}
